@@ -1,0 +1,1 @@
+export { BtrfsError, type ErrorCode } from "@btrfs-toolbox/core";

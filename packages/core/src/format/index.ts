@@ -1,0 +1,3 @@
+export * from "./struct.ts";
+export * from "./time.ts";
+export * from "./uuid.ts";

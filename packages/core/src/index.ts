@@ -1,0 +1,9 @@
+// The engine. A folder is a layer, and uses only those before it:
+// format, checksum and compression, device, volume, btree, transaction, fs.
+export * from "./device/index.ts";
+export * from "./errors.ts";
+export * from "./escape.ts";
+export * from "./format/index.ts";
+export * from "./fs/index.ts";
+export * from "./job.ts";
+export * from "./system-error.ts";

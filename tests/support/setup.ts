@@ -1,0 +1,6 @@
+import { afterAll, afterEach, beforeEach } from "vitest";
+import { enterTest, leaveFile, leaveTest } from "./cleanup.ts";
+
+beforeEach(enterTest);
+afterEach(leaveTest);
+afterAll(leaveFile);
