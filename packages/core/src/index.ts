@@ -6,4 +6,5 @@ export * from "./escape.ts";
 export * from "./format/index.ts";
 export * from "./fs/index.ts";
 export * from "./job.ts";
+export * from "./size.ts";
 export * from "./system-error.ts";

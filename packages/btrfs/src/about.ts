@@ -1,0 +1,27 @@
+import { command, dispatch, flag, name, versionText, zeroOrMore } from "@btrfs-toolbox/command";
+import { PROGRAM_NAMES, rootGroup } from "./tree.ts";
+
+export const help = command({
+  name: "help",
+  summary: "List the commands, or explain one",
+  operands: { words: zeroOrMore(name, "command") },
+  options: {
+    full: flag("full", "show the options of every command"),
+    box: flag("box", "list the other names that this program answers to"),
+  },
+  async run({ words, full, box }, context) {
+    if (!box) {
+      const args = [...words, Buffer.from("--help"), ...(full && words.length < 2 ? [Buffer.from("--full")] : [])];
+      return dispatch("btrfs", rootGroup(), args, context.streams);
+    }
+    context.print("Standalone tools built in, chosen by the name of a link to this program:");
+    for (const program of PROGRAM_NAMES.slice(1).sort()) context.print(`- ${program}`);
+    return 0;
+  },
+});
+
+export const version = command({
+  name: "version",
+  summary: "Show the version and the built-in features",
+  run: (_, context) => context.print(versionText("btrfs")),
+});

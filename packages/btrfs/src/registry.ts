@@ -1,0 +1,70 @@
+// Every command and program, a line each. A module is loaded only when one of its commands is wanted.
+
+/** Gives a module that exports, among whatever else, the command whose `name` is the key's last word. */
+export type Loader = () => Promise<object>;
+
+/** A group appears once it has a command. */
+export const GROUPS: Readonly<Record<string, string>> = {
+  balance: "Move chunks between devices, or to another profile",
+  device: "Add, remove and examine the devices of a filesystem",
+  filesystem: "Examine and change a filesystem as a whole",
+  "inspect-internal": "Look at the structures inside a filesystem",
+  property: "Read and set properties of files, subvolumes and devices",
+  qgroup: "Arrange quota groups and set their limits",
+  quota: "Turn the accounting of space on and off",
+  replace: "Put one device in the place of another",
+  rescue: "Mend particular kinds of damage",
+  scrub: "Verify every checksum, and heal from good copies",
+  subvolume: "Create, list and delete subvolumes and snapshots",
+};
+
+/** A key that names a group gives the command to run when no member of it fits. */
+export const COMMANDS: Readonly<Record<string, Loader>> = {
+  // balance
+
+  // device
+
+  // filesystem
+
+  // inspect-internal
+
+  // property
+
+  // qgroup and quota
+
+  // replace
+
+  // rescue
+
+  // scrub
+
+  // subvolume
+
+  // Making and changing: mkfs, tune, convert, image
+
+  // Checking and restoring
+
+  // Sending and receiving
+
+  // Files in an image
+
+  // About the program
+  help: () => import("./about.ts"),
+  version: () => import("./about.ts"),
+};
+
+/** Other names for a command or group. One appears once its target does. */
+export const ALIASES: Readonly<Record<string, { readonly target: string; readonly hidden?: boolean }>> = {
+  "device delete": { target: "device remove" },
+  "device replace": { target: "replace" },
+  "filesystem balance": { target: "balance", hidden: true },
+};
+
+/**
+ * The other names that the launcher answers to: a key of `COMMANDS`, or a module with a command of the program's name.
+ * Each also needs a link in bin/ and an entry under `bin` in package.json.
+ */
+export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
+  // Making and changing
+  // Checking and rescuing
+};
