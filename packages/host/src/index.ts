@@ -1,1 +1,5 @@
-export {};
+// This machine's devices and directories, in the forms that the engine takes: `Device` and `FileSource`.
+// Opening a device for writing is the one gate that refuses what is mounted, swapped to, or held by another command.
+export * from "./block-devices.ts";
+export { type DeviceUse, describeUse, findMount } from "./device-use.ts";
+export * from "./open-device.ts";
