@@ -1,5 +1,6 @@
 // The engine. A folder is a layer, and uses only those before it:
 // format, checksum and compression, device, volume, btree, transaction, fs.
+export * from "./compression/index.ts";
 export * from "./device/index.ts";
 export * from "./errors.ts";
 export * from "./escape.ts";
