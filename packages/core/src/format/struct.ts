@@ -7,7 +7,7 @@ export interface Field<T> {
   write(bytes: Buffer, at: number, value: T): void;
 }
 
-export type ValueOf<F> = F extends Field<infer T> ? T : never;
+export type ValueOf<F> = F extends { read(bytes: Buffer, at: number): infer T } ? T : never;
 type Layout = Record<string, Field<unknown>>;
 type Values<L extends Layout> = { -readonly [Name in keyof L]: ValueOf<L[Name]> };
 
