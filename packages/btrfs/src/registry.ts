@@ -49,6 +49,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   // Files in an image
 
   // About the program
+  completion: () => import("./completion.ts"),
   help: () => import("./about.ts"),
   version: () => import("./about.ts"),
 };

@@ -1,5 +1,5 @@
 import type { JobOptions } from "@btrfs-toolbox/core";
-import { describeError, harmless } from "./failure.ts";
+import { errorLine, harmless } from "./failure.ts";
 import type { Settings } from "./globals.ts";
 import { writeJson } from "./json.ts";
 import type { Output } from "./output.ts";
@@ -66,10 +66,6 @@ function readLine(streams: Streams): string | undefined {
 
 const NEWLINE = Buffer.from("\n");
 const ended = (line: Text): Text => (typeof line === "string" ? `${line}\n` : Buffer.concat([line, NEWLINE]));
-
-export function errorLine(problem: unknown): string {
-  return `ERROR: ${harmless(describeError(problem))}\n`;
-}
 
 export function createContext(invocation: Invocation, settings: Settings, streams: Streams, output: Output): Context {
   const { verbosity, format } = settings;

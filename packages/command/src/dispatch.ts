@@ -1,7 +1,7 @@
 import { showName } from "@btrfs-toolbox/core";
-import { createContext, errorLine } from "./context.ts";
+import { createContext } from "./context.ts";
 import type { Command } from "./definition.ts";
-import { StatusError, usageError } from "./failure.ts";
+import { fatalReport, StatusError, usageError } from "./failure.ts";
 import { acceptedOptions, GLOBAL_OPTIONS, settingsFor } from "./globals.ts";
 import { type Group, matchMembers, visibleMembers } from "./group.ts";
 import { readOperands } from "./operands.ts";
@@ -122,8 +122,7 @@ export async function dispatch(
       output.setStatus("");
       return CLOSED_PIPE_STATUS;
     }
-    output.writeError(errorLine(error));
-    if (process.env.BTRFS_DEBUG === "1" && error instanceof Error) output.writeError(`${error.stack}\n`);
+    output.writeError(fatalReport(error));
     return error instanceof StatusError ? error.status : run.failureStatus;
   }
 }

@@ -32,3 +32,12 @@ export function harmless(message: string): string {
     .map((part) => showName(part))
     .join("\\");
 }
+
+export function errorLine(problem: unknown): string {
+  return `ERROR: ${harmless(describeError(problem))}\n`;
+}
+
+/** What is said about the error that ends a run. */
+export function fatalReport(error: unknown): string {
+  return errorLine(error) + (process.env.BTRFS_DEBUG === "1" && error instanceof Error ? `${error.stack}\n` : "");
+}

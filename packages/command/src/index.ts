@@ -1,5 +1,7 @@
 // What a command is made of. A definition gives parsing, help, a manual page and completion;
 // a context carries the global options to `run`, and its output back. See Documentation/commands.md.
+
+export * from "./complete.ts";
 export * from "./context.ts";
 export * from "./definition.ts";
 export * from "./dispatch.ts";
@@ -7,6 +9,7 @@ export * from "./failure.ts";
 export type { Settings } from "./globals.ts";
 export * from "./group.ts";
 export * from "./json.ts";
+export * from "./manual.ts";
 export * from "./operands.ts";
 export * from "./options.ts";
 export * from "./streams.ts";

@@ -1,7 +1,17 @@
-import { showName } from "@btrfs-toolbox/core";
+import { BtrfsError, showName } from "@btrfs-toolbox/core";
 import { usageError } from "./failure.ts";
 import { dashed, type Options, type OptionValues, type Switch, type Use } from "./options.ts";
 import { closest } from "./suggest.ts";
+import type { ValueType } from "./values.ts";
+
+export class MissingValue extends BtrfsError {
+  constructor(
+    option: string,
+    readonly type: ValueType<unknown>,
+  ) {
+    super("invalid-argument", `option ${dashed(option)} needs a value: ${type.placeholder}`);
+  }
+}
 
 interface Spelling {
   readonly key: string;
@@ -64,7 +74,7 @@ export function scan(args: readonly Buffer[], options: Options, rules: ScanRules
     if (!type && attached) throw usageError(`option ${dashed(name)} takes no value`);
     const needsValue = type !== undefined && !meaning.attached;
     const bytes = attached ?? (needsValue ? args[next++] : undefined);
-    if (needsValue && !bytes) throw usageError(`option ${dashed(name)} needs a value: ${type.placeholder}`);
+    if (needsValue && !bytes) throw new MissingValue(name, type);
     uses.push({ key, index, value: bytes && type?.parse(bytes, dashed(name)) });
   }
 
