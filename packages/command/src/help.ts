@@ -1,4 +1,4 @@
-import yargs from "yargs";
+import yargs, { type Argv } from "yargs";
 import type { Command } from "./definition.ts";
 import { acceptedOptions, GLOBAL_OPTIONS } from "./globals.ts";
 import { type Group, visibleMembers } from "./group.ts";
@@ -7,18 +7,19 @@ import { paragraphsOf, switchSynopsis, usageLines, visibleSwitches } from "./syn
 
 const WIDTH = 100;
 
+function blankPage(): Argv {
+  return yargs().locale("en").help(false).version(false).wrap(WIDTH);
+}
+
 /** An introduction, then the options in two wrapped columns. */
-function layOut(introduction: readonly string[], options: Options): Promise<string> {
+async function layOut(introduction: readonly string[], options: Options): Promise<string> {
+  const paragraphs = introduction.map((text) => (text.startsWith(" ") ? text : blankPage().usage(text).getHelp()));
   // yargs' own list of options cannot name a value, so they go in its free-form table.
-  return yargs()
-    .locale("en")
+  const list = blankPage()
     .updateStrings({ "Examples:": "Options:" })
-    .help(false)
-    .version(false)
-    .wrap(WIDTH)
-    .usage(introduction.join("\n\n"))
     .example(visibleSwitches(options).map((one): [string, string] => [switchSynopsis(one), one.description]))
     .getHelp();
+  return (await Promise.all([...paragraphs, list])).join("\n\n");
 }
 
 export function commandHelp(title: string, command: Command, standalone: boolean): Promise<string> {
