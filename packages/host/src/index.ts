@@ -2,4 +2,5 @@
 // Opening a device for writing is the one gate that refuses what is mounted, swapped to, or held by another command.
 export * from "./block-devices.ts";
 export { type DeviceUse, describeUse, findMount } from "./device-use.ts";
+export * from "./directory-source.ts";
 export * from "./open-device.ts";

@@ -10,4 +10,5 @@ export * from "./ioctl.ts";
 export * from "./mounts.ts";
 export { addressOf, check, isAvailable, libc, type Path, simulateAbsence, terminated, type What } from "./native.ts";
 export * from "./pseudo-files.ts";
+export * from "./status.ts";
 export * from "./xattr.ts";

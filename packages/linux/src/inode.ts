@@ -2,10 +2,7 @@
 import { i64, showName, struct, type Timestamp } from "@btrfs-toolbox/core";
 import { type DeviceNumber, joinDeviceNumber } from "./device-number.ts";
 import { ioctl, ior, iow } from "./ioctl.ts";
-import { check, libc, type Path, terminated, type What } from "./native.ts";
-
-const AT_FDCWD = -100;
-const AT_SYMLINK_NOFOLLOW = 0x100;
+import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, check, libc, type Path, terminated, type What } from "./native.ts";
 
 const cMknod = libc("int mknod(const void *path, unsigned int mode, uint64_t device)");
 const utimensat = libc("int utimensat(int directory, const void *path, const void *times, int flags)");

@@ -6,6 +6,9 @@ import type * as Koffi from "koffi";
 
 const PROCESSORS = ["x64", "arm64", "riscv64", "loong64"];
 
+export const AT_FDCWD = -100;
+export const AT_SYMLINK_NOFOLLOW = 0x100;
+
 export type Path = Buffer | string;
 /** The start of an error message, such as "cannot lock disk.img". */
 export type What = string | (() => string);
@@ -84,15 +87,20 @@ export function check(result: number | bigint, what: What): number {
   return Number(result);
 }
 
-/** A path or name as C wants it. */
-export function terminated(text: Path): Buffer {
+/** A path or name as C wants it. It is written to `spare` if it fits there, which saves a hot loop an allocation. */
+export function terminated(text: Path, spare?: Uint8Array): Uint8Array {
   const bytes = typeof text === "string" ? Buffer.from(text) : text;
-  if (bytes.includes(0)) throw new BtrfsError("invalid-argument", "a path or name cannot hold a zero byte");
-  const copy = Buffer.allocUnsafe(bytes.length + 1);
-  copy.set(bytes);
+  const copy = spare && bytes.length < spare.length ? spare : Buffer.allocUnsafe(bytes.length + 1);
+  for (let at = 0; at < bytes.length; at++) {
+    if (bytes[at] === 0) throw new BtrfsError("invalid-argument", "a path or name cannot hold a zero byte");
+    copy[at] = bytes[at] as number;
+  }
   copy[bytes.length] = 0;
   return copy;
 }
+
+/** For the one path of a synchronous call. */
+export const sparePath = new Uint8Array(4096);
 
 /** For a pointer inside an ioctl's argument. The memory does not move; the caller keeps `bytes` alive while in use. */
 export function addressOf(bytes: Uint8Array): bigint {

@@ -1,6 +1,6 @@
 // A `file` is an open descriptor, or a path whose last part is not followed: a symlink's attributes are its own.
 import { showName, type Xattr } from "@btrfs-toolbox/core";
-import { check, lastErrno, libc, type Path, terminated } from "./native.ts";
+import { check, lastErrno, libc, type Path, sparePath, terminated } from "./native.ts";
 
 type File = Path | number;
 
@@ -13,7 +13,7 @@ function byPathOrDescriptor(result: string, name: string, parameters: string) {
   const byPath = libc(`${result} l${name}(const void *path, ${parameters})`);
   const byDescriptor = libc(`${result} f${name}(int fd, ${parameters})`);
   return (file: File, ...rest: (Uint8Array | number)[]): number | bigint =>
-    typeof file === "number" ? byDescriptor()(file, ...rest) : byPath()(terminated(file), ...rest);
+    typeof file === "number" ? byDescriptor()(file, ...rest) : byPath()(terminated(file, sparePath), ...rest);
 }
 
 const list = byPathOrDescriptor("long", "listxattr", "void *names, size_t size");
