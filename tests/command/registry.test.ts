@@ -48,6 +48,6 @@ test("the launcher acts as the first name that it knows on a chain of links", ()
 
 test("help explains a command, or all of them", async () => {
   const own = await mustInProcess(["help", "--help"]);
-  expect(await mustInProcess(["help", "help"])).toBe(own);
+  expect(await mustInProcess(["help", "--full", "help"])).toBe(own);
   expect(await mustInProcess(["help", "--full"])).toContain(own);
 });

@@ -1,4 +1,4 @@
-import { command, dispatch, flag, name, versionText, zeroOrMore } from "@btrfs-toolbox/command";
+import { command, dispatch, FULL_HELP, flag, name, versionText, zeroOrMore } from "@btrfs-toolbox/command";
 import { PROGRAM_NAMES, rootGroup } from "./tree.ts";
 
 export const help = command({
@@ -6,12 +6,12 @@ export const help = command({
   summary: "List the commands, or explain one",
   operands: { words: zeroOrMore(name, "command") },
   options: {
-    full: flag("full", "show the options of every command"),
+    full: FULL_HELP,
     box: flag("box", "list the other names that this program answers to"),
   },
   async run({ words, full, box }, context) {
     if (!box) {
-      const args = [...words, Buffer.from("--help"), ...(full && words.length < 2 ? [Buffer.from("--full")] : [])];
+      const args = [Buffer.from("--help"), ...words, ...(full ? [Buffer.from("--full")] : [])];
       return dispatch("btrfs", rootGroup(), args, context.streams);
     }
     context.print("Standalone tools built in, chosen by the name of a link to this program:");

@@ -2,7 +2,7 @@ import { showName } from "@btrfs-toolbox/core";
 import { createContext } from "./context.ts";
 import type { Command } from "./definition.ts";
 import { fatalReport, StatusError, usageError } from "./failure.ts";
-import { acceptedOptions, GLOBAL_OPTIONS, settingsFor } from "./globals.ts";
+import { acceptedOptions, FULL_HELP, GLOBAL_OPTIONS, settingsFor } from "./globals.ts";
 import { type Group, matchMembers, visibleMembers } from "./group.ts";
 import { readOperands } from "./operands.ts";
 import { ClosedPipe, Output } from "./output.ts";
@@ -21,6 +21,7 @@ const loadHelp = (): Promise<typeof import("./help.ts")> => import("./help.ts");
 class Dispatch {
   failureStatus = 1;
   private readonly words: string[] = [];
+  private wantsFullHelp = false;
   private globalUses: KeyedUse[] = [];
 
   constructor(
@@ -35,13 +36,12 @@ class Dispatch {
 
   async start(root: Command | Group, args: readonly Buffer[]): Promise<number> {
     if (root.kind === "command") return this.runCommand(root, args);
-    // `btrfs --help --full` is `btrfs help --full`.
-    if (String(args[0]) === "--help") return this.runGroup(root, args);
+    if (String(args[0]) === "--help") return this.explain(root, args.slice(1));
     const { uses, operands } = scan(args, GLOBAL_OPTIONS, { title: this.title, stopAtOperand: true });
     this.globalUses = uses;
     if (uses.some(({ key }) => key === "--version")) return this.show(versionText(this.program));
     const wantsHelp = uses.some(({ key }) => key === "--help");
-    return this.runGroup(root, wantsHelp ? [Buffer.from("--help"), ...operands] : operands);
+    return wantsHelp ? this.explain(root, operands) : this.runGroup(root, operands);
   }
 
   private show(text: string): number {
@@ -49,15 +49,22 @@ class Dispatch {
     return 0;
   }
 
+  /** Help for a group, or for the member of it that the arguments name. */
+  private async explain(group: Group, args: readonly Buffer[]): Promise<number> {
+    const { uses, operands } = scan(args, { full: FULL_HELP, help: GLOBAL_OPTIONS["--help"] }, { title: this.title });
+    this.wantsFullHelp ||= uses.some(({ key }) => key === "full");
+    const words = operands.filter((word) => !word.toString().startsWith("-"));
+    if (words.length > 0) return this.runGroup(group, [...words, Buffer.from("--help")]);
+    return this.show(await (await loadHelp()).groupHelp(this.title, group, this.wantsFullHelp));
+  }
+
   private async runGroup(group: Group, args: readonly Buffer[]): Promise<number> {
     const [first, ...rest] = args;
     const word = first?.toString();
-    if (word === "--help" && rest[0] && !String(rest[0]).startsWith("-"))
-      return this.runGroup(group, [...rest, first as Buffer]);
-    if (word === undefined || word === "--help") {
-      const full = rest.some((argument) => String(argument) === "--full");
-      this.show(await (await loadHelp()).groupHelp(this.title, group, full));
-      return word === undefined ? 1 : 0;
+    if (word === "--help") return this.explain(group, rest);
+    if (word === undefined) {
+      await this.explain(group, []);
+      return 1;
     }
 
     const matches = await matchMembers(group, word);
@@ -72,7 +79,7 @@ class Dispatch {
       this.words.push(member.name);
       return found.kind === "group" ? this.runGroup(found, rest) : this.runCommand(found, rest);
     }
-    if (word === "help") return this.runGroup(group, [Buffer.from("--help"), ...rest]);
+    if (word === "help") return this.explain(group, rest);
     if (group.fallback) return this.runCommand(await group.fallback(), args);
     const guess = closest(
       word,

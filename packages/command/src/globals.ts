@@ -35,6 +35,8 @@ export const GLOBAL_OPTIONS = {
   "--version": flag("version", "show the version"),
 };
 
+export const FULL_HELP = flag("full", "show the options of every command");
+
 type GlobalKey = keyof typeof GLOBAL_OPTIONS;
 
 const KEYS_OF: Readonly<Record<Capability, readonly GlobalKey[]>> = {

@@ -6,7 +6,7 @@ export * from "./context.ts";
 export * from "./definition.ts";
 export * from "./dispatch.ts";
 export * from "./failure.ts";
-export type { Settings } from "./globals.ts";
+export { FULL_HELP, type Settings } from "./globals.ts";
 export * from "./group.ts";
 export * from "./json.ts";
 export * from "./manual.ts";
