@@ -1,6 +1,7 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { scratchDirectory } from "./cleanup.ts";
+import { defer, scratchDirectory } from "./cleanup.ts";
 import { mustRun } from "./run.ts";
 
 /** Filesystems that Linux wrote, with what btrfs-progs 6.19 prints for them. They are not part of the project. */
@@ -25,6 +26,24 @@ export function unpack(archive) {
 }
 
 export const recordedDevices = (filesystem) => unpack(`compat/${filesystem}/devices.tar.xz`);
+
+const locksHeld = new Set();
+
+/**
+ * The kernel and Debian's tools tell filesystems apart by UUID. Call this before putting a recorded one on a loop
+ * device: it waits until no other test process has, and keeps them out until this test ends.
+ */
+export function reserveRecorded(filesystem) {
+  if (locksHeld.has(filesystem)) return;
+  const fd = openSync(join(tmpdir(), `btrfs-test-${filesystem}.lock`), "w");
+  // The lock belongs to the open file, so it outlives the child that takes it.
+  mustRun("flock", ["3"], { stdio: ["ignore", "pipe", "pipe", fd] });
+  locksHeld.add(filesystem);
+  defer(() => {
+    locksHeld.delete(filesystem);
+    closeSync(fd);
+  });
+}
 
 /** A text file of the corpus, unpacked if its name ends in .xz. */
 export function recordedText(file) {

@@ -8,6 +8,7 @@ export * from "./dispatch.ts";
 export * from "./failure.ts";
 export { FULL_HELP, type Settings } from "./globals.ts";
 export * from "./group.ts";
+export * from "./image.ts";
 export * from "./json.ts";
 export * from "./manual.ts";
 export * from "./operands.ts";

@@ -1,5 +1,8 @@
 // The engine. A folder is a layer, and uses only those before it:
 // format, checksum and compression, device, volume, btree, transaction, fs.
+
+export * from "./btree/index.ts";
+export * from "./checksum/index.ts";
 export * from "./compression/index.ts";
 export * from "./device/index.ts";
 export * from "./errors.ts";
@@ -7,5 +10,7 @@ export * from "./escape.ts";
 export * from "./format/index.ts";
 export * from "./fs/index.ts";
 export * from "./job.ts";
+export * from "./numbers.ts";
 export * from "./size.ts";
 export * from "./system-error.ts";
+export * from "./volume/index.ts";

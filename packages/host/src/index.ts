@@ -4,3 +4,6 @@ export * from "./block-devices.ts";
 export { type DeviceUse, describeUse, findMount } from "./device-use.ts";
 export * from "./directory-source.ts";
 export * from "./open-device.ts";
+export * from "./open-image.ts";
+export * from "./partition.ts";
+export * from "./scan.ts";

@@ -1,5 +1,6 @@
 import { closeSync, fdatasyncSync, fstatSync, ftruncateSync, readSync, writeSync } from "node:fs";
 import { BtrfsError } from "../errors.ts";
+import { bisect } from "../numbers.ts";
 import { attempt } from "../system-error.ts";
 import { type Device, requireWithin } from "./device.ts";
 
@@ -8,15 +9,7 @@ const SECTOR = 512;
 /** `fstat` gives a block device's size as 0, so find where reading stops. */
 function measureByReading(fd: number): number {
   const probe = Buffer.alloc(1);
-  const hasSector = (sector: number): boolean => readSync(fd, probe, 0, 1, sector * SECTOR) > 0;
-  let present = 0;
-  let absent = 2 ** 53 / SECTOR - 1;
-  while (present < absent) {
-    const middle = Math.floor((present + absent) / 2);
-    if (hasSector(middle)) present = middle + 1;
-    else absent = middle;
-  }
-  return present * SECTOR;
+  return bisect(2 ** 53 / SECTOR - 1, (sector) => readSync(fd, probe, 0, 1, sector * SECTOR) === 0) * SECTOR;
 }
 
 /** An open image file or block device. It owns `fd`. */

@@ -1,2 +1,6 @@
 export * from "./device.ts";
 export * from "./file-device.ts";
+export * from "./overlay-device.ts";
+export * from "./partitions.ts";
+export * from "./signatures.ts";
+export * from "./slice-device.ts";

@@ -107,10 +107,11 @@ export function fixedBytes(size: number): Field<Buffer> {
   };
 }
 
-export function array<T>(element: Field<T>, length: number): Field<T[]> {
+export function array<F extends Field<unknown>>(element: F, length: number): Field<ValueOf<F>[]> {
   return {
     size: element.size * length,
-    read: (bytes, at) => Array.from({ length }, (_, index) => element.read(bytes, at + index * element.size)),
+    read: (bytes, at) =>
+      Array.from({ length }, (_, index) => element.read(bytes, at + index * element.size) as ValueOf<F>),
     write(bytes, at, values) {
       for (const [index, value] of values.entries()) element.write(bytes, at + index * element.size, value);
     },

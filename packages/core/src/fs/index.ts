@@ -1,1 +1,4 @@
+export * from "./file-reader.ts";
 export * from "./file-source.ts";
+export * from "./inode.ts";
+export * from "./path.ts";

@@ -1,0 +1,30 @@
+import type { Filesystem } from "@btrfs-toolbox/core";
+import { type ImageOptions, openImage } from "@btrfs-toolbox/host";
+import type { Context } from "./context.ts";
+import { usageError } from "./failure.ts";
+
+export interface ImageRequest extends Omit<ImageOptions, "writable" | "wrap"> {
+  /** The command's own device operands. The `--image` devices follow them. */
+  readonly devices?: readonly Buffer[];
+}
+
+export function imagePaths(context: Context, { devices = [] }: ImageRequest): Buffer[] {
+  const paths = [...devices, ...context.images];
+  if (paths.length > 0) return paths;
+  throw usageError(`'${context.words.join(" ")}' works on an unmounted filesystem: name it with --image`);
+}
+
+/** Opens the filesystem that the command line names, read-only, for the length of `action`. */
+export async function readImage<T>(
+  context: Context,
+  request: ImageRequest,
+  action: (filesystem: Filesystem) => T | Promise<T>,
+): Promise<T> {
+  const { partition, offset } = context;
+  const filesystem = await openImage(imagePaths(context, request), { partition, offset, ...request });
+  try {
+    return await action(filesystem);
+  } finally {
+    filesystem.close();
+  }
+}

@@ -1,0 +1,3 @@
+export * from "./checksum.ts";
+export * from "./crc32c.ts";
+export * from "./key-hash.ts";

@@ -1,0 +1,20 @@
+import { type Device, requireWithin } from "./device.ts";
+
+/** A part of another device, such as a partition. It cannot be resized, and closing it closes the whole. */
+export function sliceDevice(whole: Device, offset: number, size = whole.size - offset, name = whole.name): Device {
+  const slice: Device = {
+    name,
+    size,
+    read(into, position) {
+      requireWithin(slice, position, into.length);
+      whole.read(into, offset + position);
+    },
+    write(data, position) {
+      requireWithin(slice, position, data.length);
+      whole.write(data, offset + position);
+    },
+    flush: () => whole.flush(),
+    close: () => whole.close(),
+  };
+  return slice;
+}

@@ -1,0 +1,4 @@
+export * from "./chunk.ts";
+export * from "./parity.ts";
+export * from "./superblocks.ts";
+export * from "./volume.ts";
