@@ -1,8 +1,12 @@
 import { createCipheriv } from "node:crypto";
 import { deflateSync } from "node:zlib";
 import fc from "fast-check";
+import koffi from "koffi";
 import { describe, expect, test } from "vitest";
+import { describeWith } from "../../../../tests/support/needs.ts";
 import { Compression, compress, decompress, parseCompression } from "./index.ts";
+import { compressLzo1x } from "./lzo1x-compress.ts";
+import { decompressLzo1x } from "./lzo1x-decompress.ts";
 
 const noise = (length, seed = 0) =>
   createCipheriv("aes-128-ctr", Buffer.alloc(16, seed), Buffer.alloc(16)).update(Buffer.alloc(length));
@@ -118,4 +122,26 @@ test("reads settings in any letter case", () => {
   ]) {
     expect(() => parseCompression(bad)).toThrow(`invalid compression '${bad}'`);
   }
+});
+
+// The kernel's sectors are too small for far matches. Debian's btrfs-progs brings liblzo2, which judges those.
+describeWith(["reference"], "LZO1X against liblzo2", () => {
+  function callLzo(name, input) {
+    const call = koffi.load("liblzo2.so.2").func(`int ${name}(void *, size_t, void *, void *, void *)`);
+    const output = Buffer.alloc(80_000);
+    const length = new BigUint64Array([BigInt(output.length)]);
+    expect(call(input, input.length, output, length, Buffer.alloc(2 ** 20))).toBe(0);
+    return output.subarray(0, Number(length[0]));
+  }
+
+  test("each reads what the other wrote", () => {
+    const output = Buffer.alloc(80_000);
+    const property = fc.property(contents, (whole) => {
+      const data = whole.subarray(0, 65536);
+      const theirs = callLzo("lzo1x_decompress_safe", output.subarray(0, compressLzo1x(data, output, 0)));
+      const ours = output.subarray(0, decompressLzo1x(callLzo("lzo1x_999_compress", data), output));
+      return theirs.equals(data) && ours.equals(data);
+    });
+    fc.assert(property, { seed: 3, numRuns: 60 });
+  });
 });
