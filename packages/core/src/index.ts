@@ -3,6 +3,7 @@
 
 export * from "./btree/index.ts";
 export * from "./checksum/index.ts";
+export * from "./clock.ts";
 export * from "./compression/index.ts";
 export * from "./device/index.ts";
 export * from "./errors.ts";
@@ -11,6 +12,7 @@ export * from "./format/index.ts";
 export * from "./fs/index.ts";
 export * from "./job.ts";
 export * from "./numbers.ts";
+export * from "./range-set.ts";
 export * from "./size.ts";
 export * from "./system-error.ts";
 export * from "./volume/index.ts";

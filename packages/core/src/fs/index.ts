@@ -1,3 +1,4 @@
+export * from "./extent-encoding.ts";
 export * from "./file-reader.ts";
 export * from "./file-source.ts";
 export * from "./inode.ts";
