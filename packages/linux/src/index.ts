@@ -2,6 +2,7 @@
 // Paths are bytes, and a failure is core's `SystemError`. Error 95 is named ENOTSUP, as in `node:fs`, never EOPNOTSUPP.
 // The calls go through koffi, which loads on first use: see `isAvailable`. Reading /proc and /sys does not need it.
 export * from "./block-devices.ts";
+export * from "./btrfs/index.ts";
 export * from "./device-number.ts";
 export * from "./file-data.ts";
 export * from "./filesystem.ts";

@@ -12,6 +12,7 @@ export * from "./operation.ts";
 export * from "./profile.ts";
 export * from "./qgroup.ts";
 export * from "./root.ts";
+export * from "./space.ts";
 export * from "./struct.ts";
 export * from "./superblock.ts";
 export * from "./time.ts";
