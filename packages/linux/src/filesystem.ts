@@ -16,3 +16,9 @@ export function filesystemType(path: Path): number {
 export function syncFilesystem(fd: number, what: What): void {
   check(syncfs()(fd), what);
 }
+
+const getpagesize = libc("int getpagesize()");
+
+export function pageSize(): number {
+  return Number(getpagesize()());
+}

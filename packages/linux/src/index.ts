@@ -4,6 +4,7 @@
 export * from "./block-devices.ts";
 export * from "./btrfs/index.ts";
 export * from "./device-number.ts";
+export * from "./extent-map.ts";
 export * from "./file-data.ts";
 export * from "./filesystem.ts";
 export * from "./inode.ts";
