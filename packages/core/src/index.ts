@@ -15,4 +15,5 @@ export * from "./numbers.ts";
 export * from "./range-set.ts";
 export * from "./size.ts";
 export * from "./system-error.ts";
+export * from "./transaction/index.ts";
 export * from "./volume/index.ts";

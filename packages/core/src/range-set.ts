@@ -7,6 +7,7 @@ export type Range = readonly [start: number, end: number];
 export class RangeSet implements Iterable<Range> {
   /** Start, end, start, end: an odd count of bounds at or below a number means that it is in the set. */
   private readonly bounds: number[] = [];
+  private size = 0;
 
   constructor(ranges: Iterable<Range> = []) {
     for (const [start, end] of ranges) this.add(start, end);
@@ -18,7 +19,7 @@ export class RangeSet implements Iterable<Range> {
 
   /** How many numbers it holds. */
   get total(): number {
-    return this.bounds.reduce((total, bound, index) => (index % 2 ? total + bound : total - bound), 0);
+    return this.size;
   }
 
   add(start: number, end: number): void {
@@ -64,11 +65,10 @@ export class RangeSet implements Iterable<Range> {
     if (start >= end) return;
     const first = this.boundsUpTo(start - 1);
     const last = this.boundsUpTo(end);
-    this.bounds.splice(
-      first,
-      last - first,
-      ...(first % 2 === other ? [start] : []),
-      ...(last % 2 === other ? [end] : []),
-    );
+    const added = [...(first % 2 === other ? [start] : []), ...(last % 2 === other ? [end] : [])];
+    const removed = this.bounds.splice(first, last - first, ...added);
+    // Ends count up and starts down.
+    for (const [index, bound] of added.entries()) this.size += (first + index) % 2 ? bound : -bound;
+    for (const [index, bound] of removed.entries()) this.size -= (first + index) % 2 ? bound : -bound;
   }
 }

@@ -1,16 +1,6 @@
 // Reading quota groups. On a `TreeReader`, so that it serves mounted filesystems too.
-import { firstItem, keysOf, type TreeReader } from "../btree/index.ts";
-import { BtrfsError } from "../errors.ts";
-import {
-  decodeQgroupStatus,
-  hasFlag,
-  ItemType,
-  QgroupInfo,
-  QgroupLimit,
-  QgroupLimitFlag,
-  type QgroupStatus,
-  TreeId,
-} from "../format/index.ts";
+import type { TreeReader } from "../btree/index.ts";
+import { hasFlag, ItemType, QgroupInfo, QgroupLimit, QgroupLimitFlag, TreeId } from "../format/index.ts";
 
 export interface QgroupEntry {
   readonly id: bigint;
@@ -20,17 +10,6 @@ export interface QgroupEntry {
   maxExclusive?: bigint;
   readonly parents: bigint[];
   readonly children: bigint[];
-}
-
-/** Undefined when quotas are off. */
-export function readQuotaStatus(reader: TreeReader): QgroupStatus | undefined {
-  try {
-    const item = firstItem(reader, TreeId.QUOTA_TREE, keysOf(0n, ItemType.QGROUP_STATUS));
-    return item && decodeQgroupStatus(item.data);
-  } catch (error) {
-    if (error instanceof BtrfsError && error.code === "not-found") return undefined;
-    throw error;
-  }
 }
 
 /** By id. Quotas have to be on. */

@@ -18,7 +18,7 @@ import {
   u64,
   uuidKey,
 } from "../format/index.ts";
-import { lookUp } from "./inode.ts";
+import { type InodeId, lookUp } from "./inode.ts";
 import { joinPath, pathInSubvolume, subvolumeLink } from "./path.ts";
 
 type Identity = "uuid" | "parentUuid" | "receivedUuid";
@@ -109,7 +109,8 @@ export function findSubvolumesByUuid(
   );
 }
 
-function indexedIds(reader: TreeReader, wanted: Uuid, type: UuidItemType): bigint[] {
+/** What the UUID tree lists for a UUID. */
+export function indexedIds(reader: TreeReader, wanted: Uuid, type: UuidItemType): bigint[] {
   try {
     const data = findItem(reader, TreeId.UUID_TREE, uuidKey(wanted, type))?.data;
     return data ? array(u64, Math.floor(data.length / u64.size)).read(data, 0) : [];
@@ -119,8 +120,11 @@ function indexedIds(reader: TreeReader, wanted: Uuid, type: UuidItemType): bigin
   }
 }
 
+/** The root tree has one directory, whose one entry points to the default subvolume. */
+export const ROOT_TREE_DIRECTORY: InodeId = { tree: TreeId.ROOT_TREE, inode: ObjectId.ROOT_TREE_DIR };
+export const DEFAULT_ENTRY: Buffer = Buffer.from("default");
+
 /** The subvolume that a mount without options shows. */
 export function readDefaultSubvolume(reader: TreeReader): bigint {
-  const directory = { tree: TreeId.ROOT_TREE, inode: ObjectId.ROOT_TREE_DIR };
-  return lookUp(reader, directory, Buffer.from("default"))?.location.objectid ?? TreeId.FS_TREE;
+  return lookUp(reader, ROOT_TREE_DIRECTORY, DEFAULT_ENTRY)?.location.objectid ?? TreeId.FS_TREE;
 }

@@ -1,0 +1,76 @@
+import { showName } from "../escape.ts";
+import { Mode, modeType } from "../format/index.ts";
+import { attempt, SystemError } from "../system-error.ts";
+import type { Transaction } from "../transaction/index.ts";
+import type { Xattr } from "./file-source.ts";
+import { type InodeId, readInode, readXattrs, TOP_DIRECTORY } from "./inode.ts";
+import { createInode, inheritedFlags, setXattr } from "./inode-writer.ts";
+import { link, type Place, requireVacant } from "./link-writer.ts";
+import { joinPath, PLACEHOLDER_INODE, splitPath } from "./path.ts";
+import { findPath, resolvePlace } from "./place.ts";
+
+export interface Owner {
+  readonly uid: number;
+  readonly gid: number;
+}
+
+const SET_GROUP_ID = 0o2000;
+const DEFAULT_ACL = "system.posix_acl_default";
+const INHERITED_XATTRS = [DEFAULT_ACL, "btrfs.compression"];
+const AclTag = { OWNER: 0x01, GROUP: 0x04, MASK: 0x10, OTHER: 0x20 } as const;
+
+/** The permission bits that an ACL stands for. It is a 4-byte version, then 8-byte entries: tag, permissions, id. */
+function aclPermissions(acl: Buffer): number {
+  const byTag = new Map<number, number>();
+  for (let at = 4; at + 8 <= acl.length; at += 8) byTag.set(acl.readUInt16LE(at), acl.readUInt16LE(at + 2) & 7);
+  const group = byTag.get(AclTag.MASK) ?? byTag.get(AclTag.GROUP) ?? 0;
+  return ((byTag.get(AclTag.OWNER) ?? 0) << 6) | (group << 3) | (byTag.get(AclTag.OTHER) ?? 0);
+}
+
+/** It inherits what the kernel passes on, and by default the owner too: an image's users are not this machine's. */
+export function makeDirectory(transaction: Transaction, place: Place, owner?: Owner): InodeId {
+  const { filesystem } = transaction;
+  requireVacant(transaction, place);
+  const parent = readInode(filesystem, place.directory);
+  const xattrs: Xattr[] = readXattrs(filesystem, place.directory)
+    .filter(({ name }) => INHERITED_XATTRS.includes(name.toString()))
+    .map(({ name, value }) => ({ name: Buffer.from(name), value: Buffer.from(value) }));
+  const acl = xattrs.find(({ name }) => name.toString() === DEFAULT_ACL)?.value;
+  // Three entries say no more than the mode does.
+  if (acl && acl.length > 4 + 3 * 8) xattrs.push({ name: Buffer.from("system.posix_acl_access"), value: acl });
+  const mode = Mode.DIR | (parent.mode & SET_GROUP_ID) | (acl ? aclPermissions(acl) : 0o755);
+  const { uid, gid } = owner ?? parent;
+  const id = createInode(transaction, place.directory.tree, {
+    mode,
+    uid,
+    gid,
+    flags: inheritedFlags(parent.flags, mode),
+  });
+  link(transaction, id, place);
+  for (const xattr of xattrs) setXattr(transaction, id, xattr);
+  return id;
+}
+
+/** As `mkdir`, or with `parents` as `mkdir -p`. */
+export function makeDirectories(
+  transaction: Transaction,
+  path: Buffer,
+  options: { parents?: boolean; owner?: Owner } = {},
+): InodeId {
+  const { filesystem } = transaction;
+  const make = (at: Buffer): InodeId => makeDirectory(transaction, resolvePlace(filesystem, at), options.owner);
+  return attempt(`cannot create the directory '${showName(path)}'`, () => {
+    if (!options.parents && findPath(filesystem, path, { follow: false })) throw new SystemError("EEXIST", "");
+    if (!options.parents) return make(path);
+    let directory = TOP_DIRECTORY;
+    let sofar: Buffer = Buffer.from("/");
+    for (const name of splitPath(path)) {
+      sofar = joinPath(sofar, name);
+      directory = findPath(filesystem, sofar) ?? make(sofar);
+    }
+    const isDirectory =
+      directory.inode === PLACEHOLDER_INODE || modeType(readInode(filesystem, directory).mode) === Mode.DIR;
+    if (!isDirectory) throw new SystemError("EEXIST", "");
+    return directory;
+  });
+}

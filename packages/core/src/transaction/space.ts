@@ -1,0 +1,211 @@
+import { BtrfsError, damaged } from "../errors.ts";
+import {
+  BLOCK_GROUP_KIND_MASK,
+  BlockGroupFlag,
+  BlockGroupItem,
+  blockGroupKindLabel,
+  CompatRo,
+  Incompat,
+  ObjectId,
+  TreeId,
+} from "../format/index.ts";
+import { MiB } from "../numbers.ts";
+import type { Range } from "../range-set.ts";
+import type { Chunk } from "../volume/index.ts";
+import { BlockGroup, blockGroupKey, usedRanges } from "./block-group.ts";
+import { syncFreeSpaceTree } from "./free-space-tree.ts";
+import type { Transaction } from "./transaction.ts";
+
+export type SpaceKind = "DATA" | "METADATA" | "SYSTEM";
+
+/** Hands out logical space, and keeps the block group items and the free space tree. Groups are loaded when needed. */
+export class Space {
+  /** The starts of chunks that nothing new is put into, such as one that is being emptied. */
+  readonly closed = new Set<number>();
+  private readonly groups = new Map<number, BlockGroup>();
+  private readonly unrecorded = new Set<BlockGroup>();
+  private readonly touched = new Set<BlockGroup>();
+  private readonly lastUsed = new Map<bigint, BlockGroup>();
+
+  constructor(private readonly transaction: Transaction) {}
+
+  get hasUnrecorded(): boolean {
+    return this.unrecorded.size > 0;
+  }
+
+  /** The block group flags of a kind of space on this filesystem. */
+  flagsOf(kind: SpaceKind): bigint {
+    const isMixed = kind !== "SYSTEM" && this.transaction.filesystem.hasIncompat(Incompat.MIXED_GROUPS);
+    return isMixed ? BlockGroupFlag.DATA | BlockGroupFlag.METADATA : BlockGroupFlag[kind];
+  }
+
+  groupAt(logical: number): BlockGroup {
+    const { filesystem, committed, options } = this.transaction;
+    const chunk = filesystem.volume.chunkAt(logical);
+    let group = this.groups.get(chunk.start);
+    if (!group) {
+      // Nothing in it has changed since the last commit, whose trees are not in the middle of an edit.
+      group = new BlockGroup(chunk, options.occupied?.(chunk) ?? usedRanges(committed, chunk));
+      if (!options.occupied && group.used !== this.recordedUse(chunk)) {
+        throw damaged(`the block group at ${chunk.start} disagrees with the extents in it; run 'btrfs check'`);
+      }
+      this.groups.set(chunk.start, group);
+    }
+    return group;
+  }
+
+  /** Sets aside `wanted` bytes, or fewer down to `least` where space is fragmented. They are used once an extent is. */
+  reserve(kind: SpaceKind, wanted: number, least = wanted): Range {
+    const flags = this.flagsOf(kind);
+    // A large piece is worth a new chunk before the slivers are used.
+    const decent = Math.max(least, Math.min(wanted, MiB));
+    const range =
+      this.reserveInExisting(kind, wanted, decent) ??
+      this.reserveInNew(kind, wanted, decent) ??
+      this.reserveInExisting(kind, wanted, least);
+    if (range) return range;
+    throw new BtrfsError(
+      "no-space",
+      `no space is left for ${blockGroupKindLabel(flags).toLowerCase()} on ${this.transaction.filesystem.name}`,
+    );
+  }
+
+  /** Whether this much can still be reserved, in pieces. */
+  hasRoom(kind: SpaceKind, bytes: number): boolean {
+    const last = this.lastUsed.get(this.flagsOf(kind));
+    if (last && last.availableBytes >= bytes) return true;
+    let room = this.transaction.chunks.plan(this.flagsOf(kind))?.length ?? 0;
+    for (const { start } of this.openChunks(kind)) if (room < bytes) room += this.groupAt(start).availableBytes;
+    return room >= bytes;
+  }
+
+  markUsed(start: number, length: number): void {
+    this.changing(start).markUsed(start, start + length);
+    this.transaction.filesystem.superblock.bytesUsed += length;
+  }
+
+  markUnused(start: number, length: number): void {
+    this.changing(start).markUnused(start, start + length);
+    this.transaction.filesystem.superblock.bytesUsed -= length;
+  }
+
+  /** The group that holds `logical`, whose items will be written again. */
+  changing(logical: number): BlockGroup {
+    const group = this.groupAt(logical);
+    this.unrecorded.add(group);
+    this.touched.add(group);
+    return group;
+  }
+
+  addGroup(chunk: Chunk): BlockGroup {
+    this.transaction.chunks.set(chunk);
+    this.groups.set(chunk.start, new BlockGroup(chunk, []));
+    return this.changing(chunk.start);
+  }
+
+  /** Gives a group other stripes or another profile at the same addresses. Commit before allocating from it again. */
+  restripeGroup(chunk: Chunk): void {
+    const group = this.changing(chunk.start);
+    this.transaction.chunks.set(chunk);
+    group.chunk = chunk;
+  }
+
+  /** Removes an empty group with its chunk. */
+  removeGroup(chunk: Chunk): void {
+    const { transaction } = this;
+    this.closed.add(chunk.start);
+    transaction.refs.apply();
+    const group = this.groupAt(chunk.start);
+    if (group.used > 0) throw new BtrfsError("busy", `the block group at ${chunk.start} is not empty`);
+    this.unrecorded.delete(group);
+    transaction.remove(transaction.filesystem.blockGroupTreeId, blockGroupKey(chunk));
+    if (this.keepsFreeSpaceTree) syncFreeSpaceTree(transaction, chunk);
+    transaction.chunks.remove(chunk);
+  }
+
+  /** Brings the items of the changed groups up to date. Doing so may change groups again. */
+  record(): void {
+    const { transaction } = this;
+    for (const group of [...this.unrecorded]) {
+      this.unrecorded.delete(group);
+      const item = BlockGroupItem.encode({
+        used: group.used,
+        chunkObjectid: ObjectId.FIRST_CHUNK_TREE,
+        flags: group.chunk.type,
+      });
+      transaction.put(transaction.filesystem.blockGroupTreeId, blockGroupKey(group.chunk), item);
+      if (this.keepsFreeSpaceTree) syncFreeSpaceTree(transaction, group.chunk, group.unused);
+    }
+  }
+
+  /** After a commit, what it freed may be used. */
+  startTransaction(): void {
+    for (const group of this.touched) group.startTransaction();
+    this.touched.clear();
+    this.lastUsed.clear();
+    for (const start of this.groups.keys()) {
+      if (this.transaction.filesystem.volume.findChunk(start)?.start === start) continue;
+      this.groups.delete(start);
+      this.closed.delete(start);
+    }
+  }
+
+  /** The kernel rebuilds a free space tree that is not marked valid. */
+  private get keepsFreeSpaceTree(): boolean {
+    const { filesystem } = this.transaction;
+    return filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE) && filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE_VALID);
+  }
+
+  /** Half way through a conversion, the item is in either tree. */
+  private recordedUse(chunk: Chunk): number | undefined {
+    const { committed } = this.transaction;
+    const trees = [committed.blockGroupTreeId, TreeId.EXTENT_TREE, TreeId.BLOCK_GROUP_TREE];
+    for (const id of trees) {
+      const item = committed.findTree(id)?.get(blockGroupKey(chunk));
+      if (item) return BlockGroupItem.get.used(item);
+    }
+    return undefined;
+  }
+
+  private isOpen({ start, stripes }: Chunk): boolean {
+    return !this.closed.has(start) && stripes.every(({ devid }) => this.transaction.chunks.isWritableDevice(devid));
+  }
+
+  /** Chunks of the profile that new ones would get come first. */
+  private openChunks(kind: SpaceKind): Chunk[] {
+    const flags = this.flagsOf(kind);
+    const { filesystem, chunks } = this.transaction;
+    const open = filesystem.volume.chunks.filter(
+      (chunk) => (chunk.type & BLOCK_GROUP_KIND_MASK) === flags && this.isOpen(chunk),
+    );
+    const preferred = chunks.profileFor(flags);
+    return open.sort((a, b) => Number(b.profile === preferred) - Number(a.profile === preferred));
+  }
+
+  private reserveIn(group: BlockGroup, kind: SpaceKind, wanted: number, least: number): Range | undefined {
+    const { sectorSize, nodeSize } = this.transaction.filesystem;
+    const range = group.reserve(wanted, least, kind === "DATA" ? sectorSize : nodeSize);
+    if (range) {
+      this.lastUsed.set(this.flagsOf(kind), group);
+      this.touched.add(group);
+    }
+    return range;
+  }
+
+  private reserveInExisting(kind: SpaceKind, wanted: number, least: number): Range | undefined {
+    const last = this.lastUsed.get(this.flagsOf(kind));
+    const nearby = last && this.isOpen(last.chunk) && this.reserveIn(last, kind, wanted, least);
+    if (nearby) return nearby;
+    for (const chunk of this.openChunks(kind)) {
+      const used = this.groups.get(chunk.start)?.used ?? this.recordedUse(chunk) ?? 0;
+      const range = chunk.length - used >= least && this.reserveIn(this.groupAt(chunk.start), kind, wanted, least);
+      if (range) return range;
+    }
+    return undefined;
+  }
+
+  private reserveInNew(kind: SpaceKind, wanted: number, least: number): Range | undefined {
+    const chunk = this.transaction.chunks.plan(this.flagsOf(kind));
+    return chunk && this.reserveIn(this.addGroup(chunk), kind, wanted, least);
+  }
+}
