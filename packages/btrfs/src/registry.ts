@@ -27,6 +27,9 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   // filesystem
 
   // inspect-internal
+  "inspect-internal dump-super": () => import("@btrfs-toolbox/inspect/commands/dump-super"),
+  "inspect-internal dump-tree": () => import("@btrfs-toolbox/inspect/commands/dump-tree"),
+  "inspect-internal tree-stats": () => import("@btrfs-toolbox/inspect/commands/tree-stats"),
 
   // property
 
@@ -68,4 +71,6 @@ export const ALIASES: Readonly<Record<string, { readonly target: string; readonl
 export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
   // Making and changing
   // Checking and rescuing
+  "btrfs-find-root": () => import("@btrfs-toolbox/inspect/commands/find-root"),
+  "btrfs-map-logical": () => import("@btrfs-toolbox/inspect/commands/map-logical"),
 };

@@ -8,6 +8,7 @@ export * from "./free-space.ts";
 export * from "./inode.ts";
 export * from "./item-shape.ts";
 export * from "./key.ts";
+export * from "./key-text.ts";
 export * from "./operation.ts";
 export * from "./profile.ts";
 export * from "./qgroup.ts";
