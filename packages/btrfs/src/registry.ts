@@ -44,6 +44,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   // subvolume
 
   // Making and changing: mkfs, tune, convert, image
+  tune: () => import("@btrfs-toolbox/tune/commands/tune"),
 
   // Checking and restoring
 
@@ -70,6 +71,7 @@ export const ALIASES: Readonly<Record<string, { readonly target: string; readonl
  */
 export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
   // Making and changing
+  btrfstune: "tune",
   // Checking and rescuing
   "btrfs-find-root": () => import("@btrfs-toolbox/inspect/commands/find-root"),
   "btrfs-map-logical": () => import("@btrfs-toolbox/inspect/commands/map-logical"),

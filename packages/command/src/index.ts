@@ -1,6 +1,7 @@
 // What a command is made of. A definition gives parsing, help, a manual page and completion;
 // a context carries the global options to `run`, and its output back. See Documentation/commands.md.
 
+export * from "./btrfs-values.ts";
 export * from "./change-image.ts";
 export * from "./complete.ts";
 export * from "./context.ts";

@@ -21,7 +21,7 @@ import type { BlockReader } from "./block-reader.ts";
 import { Tree } from "./tree.ts";
 import type { KeyRange, TreeReader } from "./tree-reader.ts";
 
-/** A device that was opened, with the superblock that it had then. */
+/** A device that was opened, with the superblock that it has. */
 export interface Member {
   readonly device: Device;
   readonly superblock: Superblock;

@@ -1,7 +1,7 @@
 // Decides which devices make up one filesystem, and whose superblock speaks for it.
 import type { Device } from "../device/index.ts";
 import { BtrfsError } from "../errors.ts";
-import { hasFlag, metadataUuidOf, type Superblock, SuperFlag } from "../format/index.ts";
+import { hasFlag, type Superblock, SuperFlag } from "../format/index.ts";
 import { readSuperblock } from "../volume/index.ts";
 import type { Member } from "./filesystem.ts";
 
@@ -10,6 +10,16 @@ export type MemberSearch = (wanted: (superblock: Superblock) => boolean, role: "
 
 export function isSeed(superblock: Superblock): boolean {
   return hasFlag(superblock.flags, SuperFlag.SEEDING);
+}
+
+/** Says that the other members may have another UUID, because a change of it was interrupted. */
+export function isChangingUuid(superblock: Superblock): boolean {
+  return hasFlag(superblock.flags, SuperFlag.CHANGING_FSID | SuperFlag.CHANGING_FSID_V2);
+}
+
+/** A copy of an array has the same device UUIDs, and after `btrfstune -m` the same metadata UUID: only this differs. */
+export function maySpeakForOneFilesystem(a: Superblock, b: Superblock): boolean {
+  return a.fsid === b.fsid || isChangingUuid(a) || isChangingUuid(b);
 }
 
 /** Adds devices to `members`. Two copies of one member are refused, since there is no telling which is meant. */
@@ -35,7 +45,7 @@ export function leadingMember(members: readonly Member[]): Member {
   if (!first) throw new BtrfsError("invalid-argument", "no device was given");
   const sprouts = members.filter(({ superblock }) => !isSeed(superblock));
   return (sprouts.length > 0 ? sprouts : rest).reduce((best, member) => {
-    const isSameFilesystem = metadataUuidOf(member.superblock) === metadataUuidOf(best.superblock);
+    const isSameFilesystem = maySpeakForOneFilesystem(member.superblock, best.superblock);
     const isNewer = member.superblock.generation > best.superblock.generation;
     return isNewer && (isSameFilesystem || sprouts.length === 0) ? member : best;
   }, sprouts[0] ?? first);

@@ -1,4 +1,4 @@
-import { loadChecksum } from "../checksum/index.ts";
+import { loadChecksum, loadTransitionalChecksum } from "../checksum/index.ts";
 import type { Device } from "../device/index.ts";
 import { BtrfsError, damaged, isUnreadable } from "../errors.ts";
 import {
@@ -20,7 +20,7 @@ import {
 import { makeChunk, Volume } from "../volume/index.ts";
 import { BlockReader, type Tolerance } from "./block-reader.ts";
 import { Filesystem, type Member } from "./filesystem.ts";
-import { addMembers, isSeed, leadingMember, type MemberSearch } from "./members.ts";
+import { addMembers, isSeed, leadingMember, type MemberSearch, maySpeakForOneFilesystem } from "./members.ts";
 
 export interface OpenOptions {
   /** Which copy of the superblock to believe: 0, 1 or 2. */
@@ -62,12 +62,16 @@ async function attach(filesystem: Filesystem, wanted: ReadonlyMap<bigint, Uuid>,
   };
   attachGiven();
   if (!options.searchMembers || [...wanted.keys()].every((devid) => volume.devices.has(devid))) return;
-  await addMembers(members, await options.searchMembers((found) => isWanted(found) && isSeed(found), "seed"));
-  attachGiven();
+  for (const role of ["sibling", "seed"] as const) {
+    const fits = (found: Superblock): boolean =>
+      role === "seed" ? isSeed(found) : maySpeakForOneFilesystem(found, filesystem.superblock);
+    await addMembers(members, await options.searchMembers((found) => isWanted(found) && fits(found), role));
+    attachGiven();
+  }
 }
 
 function mayJoin(member: Superblock, leader: Superblock, options: OpenOptions): boolean {
-  return metadataUuidOf(member) === metadataUuidOf(leader) || isSeed(member) || options.tolerate?.fsid === true;
+  return maySpeakForOneFilesystem(member, leader) || isSeed(member) || options.tolerate?.fsid === true;
 }
 
 async function loadChunks(filesystem: Filesystem, options: OpenOptions): Promise<void> {
@@ -140,6 +144,23 @@ async function gatherMembers(members: Member[], devices: readonly Device[], opti
   return leadingMember(members);
 }
 
+async function load(leader: Member, members: Member[], options: OpenOptions): Promise<Filesystem> {
+  requireReadable(leader);
+  const { superblock } = leader;
+  // Half way through a change of UUID or of checksum, blocks have either.
+  const isChangingFsid = hasFlag(superblock.flags, SuperFlag.CHANGING_FSID);
+  const tolerance = isChangingFsid ? { ...options.tolerate, fsid: true } : options.tolerate;
+  const isChangingChecksum = hasFlag(superblock.flags, SuperFlag.CHANGING_META_CSUM);
+  const checksum = await (isChangingChecksum ? loadTransitionalChecksum : loadChecksum)(superblock.checksumType);
+  const blocks = new BlockReader(new Volume(), superblock.nodeSize, checksum, tolerance);
+  const filesystem = new Filesystem({ ...superblock }, members, blocks);
+  blocks.fsids.add(metadataUuidOf(superblock));
+  blocks.volume.devices.set(superblock.devItem.devid, leader.device);
+  await loadChunks(filesystem, options);
+  // A member that only the chunk tree led to may be a commit ahead.
+  return leadingMember(members) === leader ? filesystem : load(leadingMember(members), members, options);
+}
+
 /**
  * Reads the superblocks and the chunk tree; every other tree is read when asked for. Members may be missing.
  * The filesystem owns the devices from then on. If opening fails, they are closed.
@@ -147,19 +168,7 @@ async function gatherMembers(members: Member[], devices: readonly Device[], opti
 export async function openFilesystem(devices: readonly Device[], options: OpenOptions = {}): Promise<Filesystem> {
   const members: Member[] = [];
   try {
-    const leader = await gatherMembers(members, devices, options);
-    requireReadable(leader);
-    const { superblock } = leader;
-    // Half way through a change of UUID, blocks have either.
-    const isChangingFsid = hasFlag(superblock.flags, SuperFlag.CHANGING_FSID);
-    const settled = isChangingFsid ? { ...options, tolerate: { ...options.tolerate, fsid: true } } : options;
-    const checksum = await loadChecksum(superblock.checksumType);
-    const blocks = new BlockReader(new Volume(), superblock.nodeSize, checksum, settled.tolerate);
-    const filesystem = new Filesystem({ ...superblock }, members, blocks);
-    blocks.fsids.add(metadataUuidOf(superblock));
-    blocks.volume.devices.set(superblock.devItem.devid, leader.device);
-
-    await loadChunks(filesystem, settled);
+    const filesystem = await load(await gatherMembers(members, devices, options), members, options);
     if (!options.onChunkDamage) rejectStrangers(filesystem);
     if (options.useBackupRoot) useBackupRoot(filesystem);
     if (options.treeRoot !== undefined) filesystem.tree(TreeId.ROOT_TREE).root = { bytenr: options.treeRoot };

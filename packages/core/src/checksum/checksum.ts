@@ -88,3 +88,12 @@ export async function loadChecksum(type: number): Promise<Checksum> {
   loaded.set(type, checksum);
   return checksum;
 }
+
+/** Writes with the checksum of `type`, and accepts a block that any kind seals. */
+export async function loadTransitionalChecksum(type: number): Promise<Checksum> {
+  const { kind, digest } = await loadChecksum(type);
+  const all = await Promise.all(CHECKSUM_KINDS.map((other) => loadChecksum(other.type)));
+  return Object.assign(new Checksum(kind, digest), {
+    isSealed: (block: Uint8Array) => all.some((one) => one.isSealed(block)),
+  });
+}

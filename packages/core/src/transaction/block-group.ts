@@ -1,6 +1,6 @@
 import type { Filesystem } from "../btree/index.ts";
 import { damaged } from "../errors.ts";
-import { ItemType, type Key, makeKey, TreeId, toAddress } from "../format/index.ts";
+import { hasFlag, ItemType, type Key, makeKey, SuperFlag, TreeId, toAddress } from "../format/index.ts";
 import { alignDown, alignUp } from "../numbers.ts";
 import { type Range, RangeSet } from "../range-set.ts";
 import { type Chunk, rowLength, superblockRanges } from "../volume/index.ts";
@@ -8,6 +8,15 @@ import { extentLength, isExtentKey } from "./extents.ts";
 
 export function blockGroupKey({ start, length }: Pick<Chunk, "start" | "length">): Key {
   return makeKey(start, ItemType.BLOCK_GROUP_ITEM, length);
+}
+
+/** The tree that has, or is to get, a group's item. Half way through a conversion that may be either. */
+export function blockGroupHome(filesystem: Filesystem, chunk: Chunk): bigint {
+  const usual = filesystem.blockGroupTreeId;
+  if (!hasFlag(filesystem.superblock.flags, SuperFlag.CHANGING_BG_TREE)) return usual;
+  const target = usual === TreeId.EXTENT_TREE ? TreeId.BLOCK_GROUP_TREE : TreeId.EXTENT_TREE;
+  const has = (tree: bigint): boolean => filesystem.findTree(tree)?.get(blockGroupKey(chunk)) !== undefined;
+  return has(target) || (!has(usual) && filesystem.findTree(target)) ? target : usual;
 }
 
 /** What the extent tree has in use of a chunk. It is believed over both kinds of free space cache. */

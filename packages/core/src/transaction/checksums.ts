@@ -7,9 +7,14 @@ function isChecksumItem(item: Item | undefined): item is Item {
 }
 
 /** Stores the checksums of consecutive sectors that have none. */
-export function addChecksums(transaction: Transaction, logical: number, sums: Buffer): void {
+export function addChecksums(
+  transaction: Transaction,
+  logical: number,
+  sums: Buffer,
+  checksum = transaction.filesystem.checksum,
+): void {
   const { filesystem } = transaction;
-  const { sectorSize, nodeSize, checksum } = filesystem;
+  const { sectorSize, nodeSize } = filesystem;
   const maxBytes = maxChecksumsPerItem(nodeSize, checksum.size) * checksum.size;
   const before = filesystem.tree(TreeId.CSUM_TREE).atOrBefore(checksumKey(logical));
   const bytesPerSumByte = sectorSize / checksum.size;

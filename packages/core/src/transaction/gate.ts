@@ -30,8 +30,8 @@ export type Obstacle =
 type Objection = (filesystem: Filesystem) => BtrfsError | false | undefined;
 
 function unfinished(flags: bigint, what: string, command: string): Objection {
-  return ({ name, superblock }) =>
-    hasFlag(superblock.flags, flags) &&
+  return ({ name, members }) =>
+    members.some(({ superblock }) => hasFlag(superblock.flags, flags)) &&
     new BtrfsError("busy", `${name} has an unfinished ${what}; finish it with '${command}'`);
 }
 

@@ -49,7 +49,7 @@ export function advanceSuperblock(filesystem: Filesystem, generation: bigint): v
  * The spare copies follow the first ones, so that one of them is whole at any moment.
  */
 export function publishSuperblock(filesystem: Filesystem): void {
-  const { superblock, devItems, volume, checksum } = filesystem;
+  const { superblock, devItems, volume, checksum, members } = filesystem;
   const own = [...devItems.values()].flatMap((devItem) => {
     const device = volume.devices.get(devItem.devid);
     return device && devItem.fsid === metadataUuidOf(superblock) ? [{ device, devItem }] : [];
@@ -61,5 +61,9 @@ export function publishSuperblock(filesystem: Filesystem): void {
   for (const copies of [[0], [1, 2]]) {
     for (const { device, devItem } of own) writeSuperblock(device, { ...superblock, devItem }, checksum, copies);
     flush();
+  }
+  for (const [index, { device }] of members.entries()) {
+    const devItem = own.find((written) => written.device === device)?.devItem;
+    if (devItem) members[index] = { device, superblock: { ...superblock, devItem } };
   }
 }

@@ -7,12 +7,11 @@ import {
   CompatRo,
   Incompat,
   ObjectId,
-  TreeId,
 } from "../format/index.ts";
 import { MiB } from "../numbers.ts";
 import type { Range } from "../range-set.ts";
 import type { Chunk } from "../volume/index.ts";
-import { BlockGroup, blockGroupKey, usedRanges } from "./block-group.ts";
+import { BlockGroup, blockGroupHome, blockGroupKey, usedRanges } from "./block-group.ts";
 import { syncFreeSpaceTree } from "./free-space-tree.ts";
 import type { Transaction } from "./transaction.ts";
 
@@ -133,7 +132,7 @@ export class Space {
         chunkObjectid: ObjectId.FIRST_CHUNK_TREE,
         flags: group.chunk.type,
       });
-      transaction.put(transaction.filesystem.blockGroupTreeId, blockGroupKey(group.chunk), item);
+      transaction.put(blockGroupHome(transaction.filesystem, group.chunk), blockGroupKey(group.chunk), item);
       if (this.keepsFreeSpaceTree) syncFreeSpaceTree(transaction, group.chunk, group.unused);
     }
   }
@@ -156,15 +155,10 @@ export class Space {
     return filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE) && filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE_VALID);
   }
 
-  /** Half way through a conversion, the item is in either tree. */
   private recordedUse(chunk: Chunk): number | undefined {
     const { committed } = this.transaction;
-    const trees = [committed.blockGroupTreeId, TreeId.EXTENT_TREE, TreeId.BLOCK_GROUP_TREE];
-    for (const id of trees) {
-      const item = committed.findTree(id)?.get(blockGroupKey(chunk));
-      if (item) return BlockGroupItem.get.used(item);
-    }
-    return undefined;
+    const item = committed.findTree(blockGroupHome(committed, chunk))?.get(blockGroupKey(chunk));
+    return item && BlockGroupItem.get.used(item);
   }
 
   private isOpen({ start, stripes }: Chunk): boolean {
