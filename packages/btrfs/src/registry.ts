@@ -21,10 +21,20 @@ export const GROUPS: Readonly<Record<string, string>> = {
 /** A key that names a group gives the command to run when no member of it fits. */
 export const COMMANDS: Readonly<Record<string, Loader>> = {
   // balance
+  balance: () => import("@btrfs-toolbox/balance/commands/balance-start"),
+  "balance start": () => import("@btrfs-toolbox/balance/commands/balance-start"),
+  "balance pause": () => import("@btrfs-toolbox/balance/commands/balance-control"),
+  "balance resume": () => import("@btrfs-toolbox/balance/commands/balance-control"),
+  "balance cancel": () => import("@btrfs-toolbox/balance/commands/balance-control"),
+  "balance status": () => import("@btrfs-toolbox/balance/commands/balance-control"),
 
   // device
+  "device add": () => import("@btrfs-toolbox/balance/commands/device-change"),
+  "device remove": () => import("@btrfs-toolbox/balance/commands/device-change"),
 
   // filesystem
+  "filesystem defragment": () => import("@btrfs-toolbox/balance/commands/defragment"),
+  "filesystem resize": () => import("@btrfs-toolbox/balance/commands/resize"),
 
   // inspect-internal
   "inspect-internal dump-super": () => import("@btrfs-toolbox/inspect/commands/dump-super"),
@@ -36,10 +46,18 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   // qgroup and quota
 
   // replace
+  "replace start": () => import("@btrfs-toolbox/balance/commands/replace"),
+  "replace status": () => import("@btrfs-toolbox/balance/commands/replace"),
+  "replace cancel": () => import("@btrfs-toolbox/balance/commands/replace"),
 
   // rescue
 
   // scrub
+  "scrub start": () => import("@btrfs-toolbox/balance/commands/scrub-start"),
+  "scrub resume": () => import("@btrfs-toolbox/balance/commands/scrub-start"),
+  "scrub status": () => import("@btrfs-toolbox/balance/commands/scrub-status"),
+  "scrub cancel": () => import("@btrfs-toolbox/balance/commands/scrub-status"),
+  "scrub limit": () => import("@btrfs-toolbox/balance/commands/scrub-status"),
 
   // subvolume
 

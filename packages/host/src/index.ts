@@ -7,6 +7,7 @@ export * from "./directory-source.ts";
 export * from "./dry-run.ts";
 export * from "./open-device.ts";
 export * from "./open-image.ts";
+export * from "./overwrite.ts";
 export * from "./partition.ts";
 export * from "./scan.ts";
 export * from "./undo.ts";

@@ -8,6 +8,7 @@ export * from "./extent-map.ts";
 export * from "./file-data.ts";
 export * from "./filesystem.ts";
 export * from "./inode.ts";
+export * from "./io-priority.ts";
 export * from "./ioctl.ts";
 export * from "./mounts.ts";
 export { addressOf, check, isAvailable, libc, type Path, simulateAbsence, terminated, type What } from "./native.ts";

@@ -70,11 +70,14 @@ export function libc(prototype: string): () => CFunction {
 /** Those that Node has no name for. */
 const LINUX_ERRNO = { ENOTBLK: 15, ENOPKG: 65, ESHUTDOWN: 108, EUCLEAN: 117, EREMOTEIO: 121, ENOMEDIUM: 123 };
 
-/** The name of the error that the latest call left. */
-export function lastErrno(): string {
-  const number = bridge().koffi.errno();
+export function errnoName(number: number): string {
   const known = Object.entries({ ...constants.errno, ...LINUX_ERRNO }).find(([, value]) => value === number);
   return known?.[0] ?? `error ${number}`;
+}
+
+/** The name of the error that the latest call left. */
+export function lastErrno(): string {
+  return errnoName(bridge().koffi.errno());
 }
 
 export function lastError(what: What): SystemError {

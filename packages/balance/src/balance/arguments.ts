@@ -83,11 +83,19 @@ export function decodeFilter(args: BalanceArgs): BalanceFilter {
 
 /** One line of `-v`, after the kind: `(flags 0x2): balancing, usage=50`. */
 export function dumpFilter(filter: BalanceFilter): string {
-  const { flags, target, profiles } = encodeFilter(filter);
+  const args = encodeFilter(filter);
   const { convert, soft, usage, devid, drange, vrange, limit, stripes } = filter;
-  const action = convert ? `converting, target=${target}, soft is ${soft ? "on" : "off"}` : "balancing";
-  const conditions = Object.entries({ profiles: profiles || undefined, usage, devid, drange, vrange, limit, stripes })
-    .filter((entry): entry is [string, NonNullable<(typeof entry)[1]>] => entry[1] !== undefined)
-    .map(([name, value]) => `${name}=${typeof value === "bigint" ? value : formatRange(value)}`);
-  return `(flags 0x${flags.toString(16)}): ${[action, ...conditions].join(", ")}`;
+  const counts = (value: number | Range<number>): string =>
+    formatRange(typeof value === "number" ? value : { ...value, min: value.min || undefined });
+  const parts = [
+    convert ? `converting, target=${args.target}, soft is ${soft ? "on" : "off"}` : "balancing",
+    filter.profiles && `profiles=${args.profiles}`,
+    usage !== undefined && `usage=${counts(usage)}`,
+    devid && `devid=${devid}`,
+    drange && `drange=${args.physicalStart}..${args.physicalEnd}`,
+    vrange && `vrange=${args.logicalStart}..${args.logicalEnd}`,
+    limit !== undefined && `limit=${counts(limit)}`,
+    stripes && `stripes=${counts(stripes)}`,
+  ];
+  return `(flags 0x${args.flags.toString(16)}): ${parts.filter(Boolean).join(", ")}`;
 }

@@ -12,3 +12,4 @@ export * from "./received.ts";
 export * from "./registration.ts";
 export * from "./subvolume.ts";
 export * from "./sysfs.ts";
+export * from "./volumes.ts";

@@ -1,0 +1,98 @@
+// Where a filesystem's chunks and extents lie. It is read through a `TreeReader`, so it serves mounted ones too.
+import {
+  BLOCK_GROUP_KIND_MASK,
+  BlockGroupFlag,
+  BlockGroupItem,
+  type Chunk,
+  DevItem,
+  damaged,
+  decodeChunkItem,
+  ExtentFlag,
+  ExtentHeader,
+  findItem,
+  hasFlag,
+  ItemType,
+  makeChunk,
+  makeKey,
+  TreeId,
+  type TreeReader,
+  toAddress,
+  type Uuid,
+} from "@btrfs-toolbox/core";
+
+export interface LayoutDevice {
+  readonly devid: bigint;
+  readonly uuid: Uuid;
+  readonly size: number;
+  /** Neither missing nor a seed. */
+  readonly writable: boolean;
+}
+
+export interface LayoutGroup {
+  readonly chunk: Chunk;
+  readonly used: number;
+}
+
+export interface Extent {
+  readonly start: number;
+  readonly length: number;
+  /** Present for a tree block. */
+  readonly generation?: bigint;
+}
+
+export interface LayoutSource {
+  readonly reader: TreeReader;
+  readonly sectorSize: number;
+  readonly nodeSize: number;
+  readonly blockGroupTree: bigint;
+  isWritable(device: DevItem): boolean;
+}
+
+export interface Layout extends LayoutSource {
+  readonly devices: readonly LayoutDevice[];
+  /** By ascending address. */
+  readonly groups: readonly LayoutGroup[];
+}
+
+export const kindOf = (chunk: Chunk): bigint => chunk.type & BLOCK_GROUP_KIND_MASK;
+export const holdsTrees = (chunk: Chunk): boolean => kindOf(chunk) !== BlockGroupFlag.DATA;
+export const endOf = ({ start, length }: Pick<Extent, "start" | "length">): number => start + length;
+
+export function readLayout(source: LayoutSource): Layout {
+  const { reader, blockGroupTree } = source;
+  const devices: LayoutDevice[] = [];
+  const groups: LayoutGroup[] = [];
+  for (const { key, data } of reader.items(TreeId.CHUNK_TREE)) {
+    if (key.type === ItemType.DEV_ITEM) {
+      const item = DevItem.read(data);
+      devices.push({ devid: item.devid, uuid: item.uuid, size: item.totalBytes, writable: source.isWritable(item) });
+    } else if (key.type === ItemType.CHUNK_ITEM) {
+      const chunk = makeChunk({ ...decodeChunkItem(data), start: toAddress(key.offset) });
+      const group = findItem(reader, blockGroupTree, makeKey(chunk.start, ItemType.BLOCK_GROUP_ITEM, chunk.length));
+      if (!group) throw damaged(`the chunk at ${chunk.start} has no block group`);
+      groups.push({ chunk, used: BlockGroupItem.get.used(group.data) });
+    }
+  }
+  return { ...source, devices, groups };
+}
+
+/** By ascending address. */
+export function* extentsIn(
+  { reader, nodeSize }: Pick<LayoutSource, "reader" | "nodeSize">,
+  chunk: Chunk,
+): Generator<Extent, void> {
+  const range = { min: makeKey(chunk.start, 0), max: makeKey(endOf(chunk) - 1, ItemType.METADATA_ITEM) };
+  let previousEnd = chunk.start;
+  for (const { key, data } of reader.items(TreeId.EXTENT_TREE, range)) {
+    if (key.type !== ItemType.EXTENT_ITEM && key.type !== ItemType.METADATA_ITEM) continue;
+    const start = toAddress(key.objectid);
+    const extent = hasFlag(ExtentHeader.get.flags(data), ExtentFlag.TREE_BLOCK)
+      ? { start, length: nodeSize, generation: ExtentHeader.get.generation(data) }
+      : { start, length: toAddress(key.offset) };
+    if (start < previousEnd || endOf(extent) > endOf(chunk)) {
+      throw damaged(`the extent at ${start} overlaps another, or the end of its chunk`);
+    }
+    previousEnd = endOf(extent);
+    yield extent;
+  }
+}
