@@ -65,10 +65,14 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   tune: () => import("@btrfs-toolbox/tune/commands/tune"),
 
   // Checking and restoring
+  restore: () => import("@btrfs-toolbox/files/commands/restore"),
 
   // Sending and receiving
 
   // Files in an image
+  cat: () => import("@btrfs-toolbox/files/commands/cat"),
+  get: () => import("@btrfs-toolbox/files/commands/get"),
+  ls: () => import("@btrfs-toolbox/files/commands/ls"),
 
   // About the program
   completion: () => import("./completion.ts"),

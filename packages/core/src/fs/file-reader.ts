@@ -57,9 +57,9 @@ export class FileReader implements FileContents {
   private lastDecoded?: { readonly bytenr: number; readonly bytes: Buffer };
 
   constructor(
-    private readonly filesystem: Filesystem,
-    private readonly id: InodeId,
-    private readonly inode: InodeItem = readInode(filesystem, id),
+    protected readonly filesystem: Filesystem,
+    protected readonly id: InodeId,
+    protected readonly inode: InodeItem = readInode(filesystem, id),
   ) {}
 
   *ranges(): Generator<DataRange, void> {
@@ -100,7 +100,7 @@ export class FileReader implements FileContents {
     return damaged(`inode ${this.id.inode} of ${showTree(this.id.tree)} has ${what}`);
   }
 
-  private validate(extent: FileExtent): void {
+  protected validate(extent: FileExtent): void {
     if (extent.encryption !== 0 || extent.otherEncoding !== 0) {
       throw new BtrfsError("unsupported", `inode ${this.id.inode} of ${showTree(this.id.tree)} is encrypted`);
     }
@@ -154,7 +154,7 @@ export class FileReader implements FileContents {
     return this.lastDecoded.bytes;
   }
 
-  private readSectors(into: Buffer, logical: number): void {
+  protected readSectors(into: Buffer, logical: number): void {
     if (hasFlag(this.inode.flags, InodeFlag.NODATASUM)) this.filesystem.volume.read(into, logical);
     else readData(this.filesystem, into, logical, { requireChecksums: true });
   }
