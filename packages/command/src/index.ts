@@ -3,6 +3,7 @@
 
 export * from "./btrfs-values.ts";
 export * from "./change-image.ts";
+export * from "./clear-space-cache.ts";
 export * from "./complete.ts";
 export * from "./context.ts";
 export * from "./definition.ts";

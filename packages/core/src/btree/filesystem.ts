@@ -18,6 +18,7 @@ import {
 } from "../format/index.ts";
 import type { Volume } from "../volume/index.ts";
 import type { BlockReader } from "./block-reader.ts";
+import { RootTree } from "./next-step.ts";
 import { Tree } from "./tree.ts";
 import type { KeyRange, TreeReader } from "./tree-reader.ts";
 
@@ -86,12 +87,9 @@ export class Filesystem implements TreeReader {
 
   /** Goes back to the trees that `superblock` points to. */
   resetTrees(): void {
-    const { root, rootLevel, generation, chunkRoot, chunkRootLevel, chunkRootGeneration } = this.superblock;
+    const { chunkRoot, chunkRootLevel, chunkRootGeneration } = this.superblock;
     this.trees.clear();
-    this.trees.set(
-      TreeId.ROOT_TREE,
-      new Tree(TreeId.ROOT_TREE, this.blocks, { bytenr: root, level: rootLevel, generation }),
-    );
+    this.trees.set(TreeId.ROOT_TREE, new RootTree(this));
     const chunkPointer = { bytenr: chunkRoot, level: chunkRootLevel, generation: chunkRootGeneration };
     this.trees.set(TreeId.CHUNK_TREE, new Tree(TreeId.CHUNK_TREE, this.blocks, chunkPointer));
   }

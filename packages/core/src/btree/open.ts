@@ -17,10 +17,11 @@ import {
   type Uuid,
   unknownFlags,
 } from "../format/index.ts";
-import { makeChunk, Volume } from "../volume/index.ts";
+import { identityChunk, makeChunk, Volume } from "../volume/index.ts";
 import { BlockReader, type Tolerance } from "./block-reader.ts";
 import { Filesystem, type Member } from "./filesystem.ts";
 import { addMembers, isSeed, leadingMember, type MemberSearch, maySpeakForOneFilesystem } from "./members.ts";
+import { readableBackupRoot, withNextStep } from "./next-step.ts";
 
 export interface OpenOptions {
   /** Which copy of the superblock to believe: 0, 1 or 2. */
@@ -76,12 +77,16 @@ function mayJoin(member: Superblock, leader: Superblock, options: OpenOptions): 
 
 async function loadChunks(filesystem: Filesystem, options: OpenOptions): Promise<void> {
   const { volume, superblock, devItems } = filesystem;
+  const refuse = (error: BtrfsError): never => {
+    throw withNextStep(error, filesystem, TreeId.CHUNK_TREE);
+  };
+  const onDamage = options.onChunkDamage ?? refuse;
   const tolerating = (action: () => void): void => {
     try {
       action();
     } catch (error) {
-      if (!options.onChunkDamage || !isUnreadable(error)) throw error;
-      options.onChunkDamage(error);
+      if (!isUnreadable(error)) throw error;
+      onDamage(error);
     }
   };
 
@@ -93,7 +98,7 @@ async function loadChunks(filesystem: Filesystem, options: OpenOptions): Promise
 
   const { chunkRoot } = options;
   if (chunkRoot !== undefined) filesystem.tree(TreeId.CHUNK_TREE).root = { bytenr: chunkRoot };
-  for (const { key, data } of filesystem.tree(TreeId.CHUNK_TREE).items({ onUnreadable: options.onChunkDamage })) {
+  for (const { key, data } of filesystem.tree(TreeId.CHUNK_TREE).items({ onUnreadable: onDamage })) {
     tolerating(() => {
       if (key.type === ItemType.DEV_ITEM) devItems.set(key.offset, DevItem.read(data));
       if (key.type !== ItemType.CHUNK_ITEM) return;
@@ -104,18 +109,11 @@ async function loadChunks(filesystem: Filesystem, options: OpenOptions): Promise
 }
 
 function useBackupRoot(filesystem: Filesystem): void {
-  const backups = filesystem.superblock.backups.toSorted((a, b) => Number(b.treeRootGeneration - a.treeRootGeneration));
-  for (const { treeRoot, treeRootLevel, treeRootGeneration } of backups) {
-    const pointer = { bytenr: treeRoot, level: treeRootLevel, generation: treeRootGeneration };
-    try {
-      filesystem.blocks.read(pointer, TreeId.ROOT_TREE);
-      filesystem.tree(TreeId.ROOT_TREE).root = pointer;
-      return;
-    } catch (error) {
-      if (!isUnreadable(error)) throw error;
-    }
+  const backup = readableBackupRoot(filesystem);
+  if (!backup) {
+    throw damaged(`none of the backup roots of ${filesystem.name} can be read; 'btrfs-find-root' looks for older ones`);
   }
-  throw damaged(`none of the backup roots of ${filesystem.name} can be read`);
+  filesystem.tree(TreeId.ROOT_TREE).root = backup;
 }
 
 /** A device that the chunk tree does not list was given by mistake, unless it is the target of a replacement. */
@@ -156,7 +154,11 @@ async function load(leader: Member, members: Member[], options: OpenOptions): Pr
   const filesystem = new Filesystem({ ...superblock }, members, blocks);
   blocks.fsids.add(metadataUuidOf(superblock));
   blocks.volume.devices.set(superblock.devItem.devid, leader.device);
-  await loadChunks(filesystem, options);
+  if (hasFlag(superblock.flags, SuperFlag.METADUMP)) {
+    // 'btrfs-image -o' put each block at its logical address, whatever the chunk tree says.
+    blocks.volume.setChunk(identityChunk(superblock.devItem, superblock.sectorSize));
+    filesystem.devItems.set(superblock.devItem.devid, superblock.devItem);
+  } else await loadChunks(filesystem, options);
   // A member that only the chunk tree led to may be a commit ahead.
   return leadingMember(members) === leader ? filesystem : load(leadingMember(members), members, options);
 }

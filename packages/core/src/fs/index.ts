@@ -1,3 +1,4 @@
+export * from "./clear-caches.ts";
 export * from "./copy-in.ts";
 export * from "./extent-encoding.ts";
 export * from "./extent-writer.ts";

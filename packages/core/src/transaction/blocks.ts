@@ -17,9 +17,9 @@ export class Blocks implements BlockSupply {
   pinnedBytes = 0;
 
   constructor(private readonly transaction: Transaction) {
-    this.chunkTreeUuid = BlockHeader.get.chunkTreeUuid(
-      transaction.filesystem.tree(TreeId.CHUNK_TREE).rootBlock().bytes,
-    );
+    this.chunkTreeUuid =
+      transaction.options.chunkTreeUuid ??
+      BlockHeader.get.chunkTreeUuid(transaction.filesystem.tree(TreeId.CHUNK_TREE).rootBlock().bytes);
   }
 
   create(tree: Tree, level: number): TreeBlock {

@@ -2,6 +2,8 @@ export * from "./backrefs.ts";
 export * from "./block-group.ts";
 export * from "./checksums.ts";
 export * from "./chunks.ts";
+export * from "./device-sizes.ts";
+export * from "./discard-tree.ts";
 export * from "./drop-tree.ts";
 export * from "./extents.ts";
 export * from "./free-space-tree.ts";

@@ -11,6 +11,7 @@ import {
   showTree,
   type TreeBlock,
   TreeId,
+  type Uuid,
 } from "../format/index.ts";
 import { MiB } from "../numbers.ts";
 import type { Range } from "../range-set.ts";
@@ -28,6 +29,8 @@ export interface TransactionOptions {
   readonly allow?: readonly Obstacle[];
   /** What is in use of a chunk, for a caller that knows better than the extent tree. */
   readonly occupied?: (chunk: Chunk) => Iterable<Range>;
+  /** What new blocks are stamped with, for a caller that has no chunk tree to take it from. */
+  readonly chunkTreeUuid?: Uuid;
   /** Unwritten tree blocks are written out early once they take this much memory. */
   readonly maxDirtyBytes?: number;
 }

@@ -2,6 +2,8 @@
 import { damaged } from "../errors.ts";
 import {
   BLOCK_GROUP_KIND_MASK,
+  BlockGroupFlag,
+  type DevItem,
   dataStripeCount,
   type PlacedChunkItem,
   type Profile,
@@ -9,6 +11,7 @@ import {
   STRIPE_LENGTH,
   type Stripe,
   SUPERBLOCK_OFFSETS,
+  TreeId,
 } from "../format/index.ts";
 
 export interface Chunk extends Readonly<PlacedChunkItem> {
@@ -45,6 +48,22 @@ export function makeChunk(item: PlacedChunkItem): Chunk {
   if (problem) throw damaged(`the chunk at ${item.start} ${problem}`);
   const dataStripes = dataStripeCount(profile, item.stripes.length);
   return { ...item, profile, dataStripes, stripeSize: Math.ceil(item.length / dataStripes) };
+}
+
+/** Maps every address to the same place on one device. */
+export function identityChunk({ devid, uuid }: Pick<DevItem, "devid" | "uuid">, sectorSize: number): Chunk {
+  return makeChunk({
+    start: 0,
+    length: 2 ** 52,
+    owner: TreeId.EXTENT_TREE,
+    stripeLength: STRIPE_LENGTH,
+    type: BlockGroupFlag.SYSTEM,
+    ioAlign: STRIPE_LENGTH,
+    ioWidth: STRIPE_LENGTH,
+    sectorSize,
+    subStripes: 1,
+    stripes: [{ devid, offset: 0, devUuid: uuid }],
+  });
 }
 
 /** The logical bytes of one row of stripes. */
