@@ -66,6 +66,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
 
   // Checking and restoring
   restore: () => import("@btrfs-toolbox/files/commands/restore"),
+  check: () => import("@btrfs-toolbox/check/commands/check"),
 
   // Sending and receiving
 

@@ -1,0 +1,91 @@
+// The data itself against its checksums, on every mirror and through the parity.
+import { type Chunk, checkpoint, MiB, storedChecksums } from "@btrfs-toolbox/core";
+import type { FindingKind } from "../finding.ts";
+import type { RangeTable } from "../in-place.ts";
+import { type Inspection, ifReadable } from "../inspection.ts";
+import { distinctCopies, isRebuilt, showCopy, tryReadCopy } from "../walk/copies.ts";
+
+/** Consecutive sectors that are bad in the same way. */
+export interface BadData {
+  readonly kind: FindingKind;
+  readonly logical: number;
+  length: number;
+  readonly copy?: number;
+  readonly subject: string;
+}
+
+/** Small enough to stay in the processor's cache between reading and hashing. */
+const STEP = MiB / 4;
+
+class DataCheck {
+  readonly bad: BadData[] = [];
+  /** The latest run for each copy, or for none. */
+  private readonly latest = new Map<number | undefined, BadData>();
+  private readonly buffer = Buffer.allocUnsafeSlow(STEP);
+
+  constructor(private readonly inspection: Inspection) {}
+
+  /** `sums` are for at most `STEP` bytes, within one chunk. */
+  verify(chunk: Chunk, logical: number, sums: Buffer): void {
+    const { sectorSize, checksum } = this.inspection.filesystem;
+    const copies = distinctCopies(chunk);
+    const verdicts = copies.map((copy) => this.verifyCopy(logical, sums, copy));
+    if (verdicts.every((verdict) => verdict === undefined)) return;
+    for (let sector = 0; sector < sums.length / checksum.size; sector++) {
+      const states = verdicts.map((verdict) => verdict?.[sector] ?? "good");
+      const at = logical + sector * sectorSize;
+      if (!states.includes("bad")) continue;
+      if (!states.includes("good")) this.note("data-lost", at, undefined, "every copy");
+      for (const [index, copy] of states.includes("good") ? copies.entries() : []) {
+        if (states[index] !== "bad") continue;
+        this.note(isRebuilt(chunk, copy) ? "data-parity" : "data-copy", at, copy, showCopy(chunk, copy));
+      }
+    }
+  }
+
+  /** A verdict for each sector, unless all are good. */
+  private verifyCopy(logical: number, sums: Buffer, copy: number): ("good" | "bad" | "absent")[] | undefined {
+    const { volume, sectorSize, checksum } = this.inspection.filesystem;
+    const count = sums.length / checksum.size;
+    const data = this.buffer.subarray(0, count * sectorSize);
+    if (!tryReadCopy(volume, data, logical, copy) && checksum.ofSectors(data, sectorSize).equals(sums))
+      return undefined;
+    const sector = data.subarray(0, sectorSize);
+    return Array.from({ length: count }, (_, index) => {
+      const failure = tryReadCopy(volume, sector, logical + index * sectorSize, copy);
+      if (failure === "absent") return failure;
+      return !failure && checksum.matches(sector, sums, index * checksum.size) ? "good" : "bad";
+    });
+  }
+
+  private note(kind: FindingKind, logical: number, copy: number | undefined, subject: string): void {
+    const { sectorSize } = this.inspection.filesystem;
+    const run = this.latest.get(copy);
+    if (run && run.logical + run.length === logical) run.length += sectorSize;
+    else {
+      const started = { kind, logical, length: sectorSize, copy, subject };
+      this.latest.set(copy, started);
+      this.bad.push(started);
+    }
+  }
+}
+
+export function findBadData(inspection: Inspection, covered: RangeTable): BadData[] {
+  const { filesystem, job } = inspection;
+  const { volume, sectorSize, checksum } = filesystem;
+  const check = new DataCheck(inspection);
+  const total = covered.covered(0, Infinity);
+  let done = 0;
+  const verifyRange = (chunk: Chunk, start: number, end: number): void => {
+    for (const { logical, length, sums } of storedChecksums(filesystem, start, end - start)) {
+      for (let at = 0; at < length; at += STEP) {
+        const sumsAt = (at / sectorSize) * checksum.size;
+        check.verify(chunk, logical + at, sums.subarray(sumsAt, sumsAt + (STEP / sectorSize) * checksum.size));
+      }
+      done += length;
+      checkpoint(job, { phase: "verifying data", unit: "bytes", done, total });
+    }
+  };
+  for (const chunk of volume.chunks) ifReadable(() => verifyRange(chunk, chunk.start, chunk.start + chunk.length));
+  return check.bad;
+}

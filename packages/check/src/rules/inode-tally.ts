@@ -1,0 +1,171 @@
+// What the items of one inode add up to. They may lie in many leaves, so a tally can take in the one that follows it.
+import {
+  alignUp,
+  DirItem,
+  DiskExtent,
+  FileExtentType,
+  InodeExtref,
+  InodeItem,
+  InodeRef,
+  ItemType,
+  Key,
+  nameHash,
+  readU32,
+  type TreeBlock,
+  u16,
+} from "@btrfs-toolbox/core";
+import { KEY_OFFSET_AT, keyOffsetNumber, mix, mixField, type RangeTable, readNumber } from "../in-place.ts";
+
+export const Seen = {
+  INODE_ITEM: 1,
+  ENTRIES: 2,
+  EXTENTS: 4,
+  COMPRESSED: 8,
+  WITH_CHECKSUMS: 16,
+  WITHOUT_CHECKSUMS: 32,
+  OVERLAP: 64,
+  OWN_PARENT: 128,
+} as const;
+
+const [INODE, ENTRY, EXTENT] = [InodeItem.offsetOf, DirItem.offsetOf, DiskExtent.offsetOf];
+/** Keeps apart the three lists that one sum compares. */
+const Salt = { INDEXED: 1, HASHED: 2, TYPED: 3 } as const;
+
+export function typeFingerprint(inodeFingerprint: number, fileType: number): number {
+  return mix(mix(inodeFingerprint, Salt.TYPED), fileType);
+}
+
+export class InodeTally {
+  seen = 0;
+  mode = 0;
+  nlink = 0;
+  flags = 0;
+  size = 0;
+  nbytes = 0;
+  links = 0;
+  /** The directory of its last name. */
+  parent = 0;
+  nameBytes = 0;
+  extentBytes = 0;
+  extentsStart = 0;
+  extentsEnd = 0;
+  /** Between two extents. */
+  firstGap = Infinity;
+  /**
+   * Fingerprints that cancel over a whole tree: each inode reference against a directory index, each index against a
+   * directory item, and the type in each index against its inode's.
+   */
+  names = 0;
+
+  constructor(
+    readonly inode: bigint,
+    readonly fingerprint: number,
+  ) {}
+
+  has(seen: number): boolean {
+    return (this.seen & seen) !== 0;
+  }
+
+  copy(): InodeTally {
+    return Object.assign(new InodeTally(this.inode, this.fingerprint), this);
+  }
+
+  append(next: InodeTally): void {
+    if (next.has(Seen.INODE_ITEM)) {
+      const { mode, nlink, flags, size, nbytes } = next;
+      Object.assign(this, { mode, nlink, flags, size, nbytes });
+    }
+    if (next.has(Seen.EXTENTS)) this.cover(next.extentsStart, next.extentsEnd);
+    this.seen |= next.seen;
+    this.links += next.links;
+    this.parent = next.parent || this.parent;
+    this.nameBytes += next.nameBytes;
+    this.extentBytes += next.extentBytes;
+    this.firstGap = Math.min(this.firstGap, next.firstGap);
+    this.names = (this.names + next.names) | 0;
+  }
+
+  addItem(leaf: TreeBlock, slot: number, sectorSize: number, checksums: RangeTable): void {
+    const type = leaf.typeAt(slot);
+    if (type === ItemType.INODE_ITEM) this.addInodeItem(leaf.bytes, leaf.dataStart(slot));
+    else if (type === ItemType.INODE_REF || type === ItemType.INODE_EXTREF) this.addLinks(leaf, slot);
+    else if (type === ItemType.DIR_ITEM || type === ItemType.DIR_INDEX) this.addEntries(leaf, slot);
+    else if (type === ItemType.EXTENT_DATA) this.addExtent(leaf, slot, sectorSize, checksums);
+  }
+
+  private addInodeItem(bytes: Buffer, at: number): void {
+    this.seen |= Seen.INODE_ITEM;
+    this.mode = readU32(bytes, at + INODE.mode);
+    this.nlink = readU32(bytes, at + INODE.nlink);
+    this.flags = readU32(bytes, at + INODE.flags);
+    this.size = readNumber(bytes, at + INODE.size);
+    this.nbytes = readNumber(bytes, at + INODE.nbytes);
+  }
+
+  private addLinks(leaf: TreeBlock, slot: number): void {
+    const { bytes } = leaf;
+    const isExtended = leaf.typeAt(slot) === ItemType.INODE_EXTREF;
+    const { size, offsetOf } = isExtended ? InodeExtref : InodeRef;
+    for (let at = leaf.dataStart(slot), end = at + leaf.dataSize(slot); at < end; this.links++) {
+      const parentAt = isExtended ? at : leaf.slotStart(slot) + KEY_OFFSET_AT;
+      const nameEnd = at + size + u16.read(bytes, at + offsetOf.nameLength);
+      const parent = mixField(0, bytes, parentAt);
+      this.parent = readNumber(bytes, parentAt);
+      if (this.parent === 256 && this.inode === 256n) this.seen |= Seen.OWN_PARENT;
+      else {
+        const name = mix(mix(parent, nameHash(bytes, at + size, nameEnd)), this.fingerprint);
+        this.names = (this.names + mixField(mix(name, Salt.INDEXED), bytes, at + offsetOf.index)) | 0;
+      }
+      at = nameEnd;
+    }
+  }
+
+  private addEntries(leaf: TreeBlock, slot: number): void {
+    const { bytes } = leaf;
+    const isIndex = leaf.typeAt(slot) === ItemType.DIR_INDEX;
+    this.seen |= Seen.ENTRIES;
+    for (let at = leaf.dataStart(slot), end = at + leaf.dataSize(slot); at < end; ) {
+      const nameAt = at + DirItem.size;
+      const length = u16.read(bytes, at + ENTRY.nameLength);
+      const target = mixField(0, bytes, at);
+      const [fileType, keyType] = [bytes[at + ENTRY.type] as number, bytes[at + Key.offsetOf.type] as number];
+      const name = mix(mix(this.fingerprint, nameHash(bytes, nameAt, nameAt + length)), target);
+      const hashed = mix(mix(name, Salt.HASHED), fileType * 256 + keyType);
+      let sum = isIndex ? hashed : -hashed;
+      if (isIndex && keyType !== ItemType.ROOT_ITEM) {
+        sum -= mixField(mix(name, Salt.INDEXED), bytes, leaf.slotStart(slot) + KEY_OFFSET_AT);
+        sum -= typeFingerprint(target, fileType);
+      }
+      this.names = (this.names + sum) | 0;
+      this.nameBytes += length;
+      at = nameAt + length + u16.read(bytes, at + ENTRY.valueLength);
+    }
+  }
+
+  private addExtent(leaf: TreeBlock, slot: number, sectorSize: number, checksums: RangeTable): void {
+    const { bytes } = leaf;
+    const at = leaf.dataStart(slot);
+    const type = bytes[at + EXTENT.type];
+    const start = keyOffsetNumber(leaf, slot);
+    const length = readNumber(bytes, at + (type === FileExtentType.INLINE ? EXTENT.ramBytes : EXTENT.numBytes));
+    this.cover(start, start + alignUp(length, sectorSize));
+    const address = type === FileExtentType.INLINE ? undefined : readNumber(bytes, at + EXTENT.diskBytenr);
+    if (address !== 0) this.extentBytes += length;
+    if (!address || type === FileExtentType.PREALLOC) return;
+    const isCompressed = bytes[at + EXTENT.compression] !== 0;
+    const from = isCompressed ? address : address + readNumber(bytes, at + EXTENT.offset);
+    const stored = isCompressed ? readNumber(bytes, at + EXTENT.diskNumBytes) : length;
+    const covered = checksums.covered(from, from + stored);
+    if (isCompressed) this.seen |= Seen.COMPRESSED;
+    if (covered > 0) this.seen |= Seen.WITH_CHECKSUMS;
+    if (covered < stored) this.seen |= Seen.WITHOUT_CHECKSUMS;
+  }
+
+  private cover(start: number, end: number): void {
+    if (!this.has(Seen.EXTENTS)) this.extentsStart = start;
+    else if (start < this.extentsEnd) this.seen |= Seen.OVERLAP;
+    else if (start > this.extentsEnd) this.firstGap = Math.min(this.firstGap, this.extentsEnd);
+    this.seen |= Seen.EXTENTS;
+    this.extentsEnd = end;
+  }
+}

@@ -1,0 +1,62 @@
+// Root items, each by itself, and the trees that a filesystem cannot do without.
+import {
+  CompatRo,
+  ItemType,
+  isSubvolumeId,
+  MAX_LEVEL,
+  makeKey,
+  ObjectId,
+  RootFlag,
+  type RootItem,
+  showTree,
+  TreeId,
+  unknownFlags,
+} from "@btrfs-toolbox/core";
+import type { Inspection } from "../inspection.ts";
+import type { Root } from "../walk/roots.ts";
+import { isKnownTree } from "./items.ts";
+
+function itemProblem({ maxGeneration }: Inspection, id: bigint, item: RootItem): string | undefined {
+  for (const [name, generation] of Object.entries({
+    generation: item.generation,
+    "last snapshot": item.lastSnapshot,
+  })) {
+    if (generation > maxGeneration)
+      return `has the ${name} ${generation}, but the filesystem is at ${maxGeneration - 1}`;
+  }
+  if (item.dropLevel > MAX_LEVEL) return `has the drop level ${item.dropLevel}`;
+  if (unknownFlags(RootFlag, item.flags) !== 0n) return `has the flags 0x${item.flags.toString(16)}`;
+  if (isSubvolumeId(id) && item.rootDirId !== ObjectId.ROOT_DIR) return `has the top directory ${item.rootDirId}`;
+  return id === TreeId.FS_TREE && item.refs === 0 ? "marks the top-level subvolume as deleted" : undefined;
+}
+
+export function checkRootItems(inspection: Inspection, roots: readonly Root[]): void {
+  const { filesystem } = inspection;
+  const ids = new Set<bigint>();
+  for (const { id, key, item } of roots) {
+    const isSecond = ids.has(id) && id !== TreeId.TREE_RELOC;
+    ids.add(id);
+    if (!key || !item) continue;
+    const isForeign = !isKnownTree(id) || id === TreeId.TREE_LOG;
+    const problem = isForeign
+      ? "is for no known tree"
+      : isSecond
+        ? "is the second for its tree"
+        : itemProblem(inspection, id, item);
+    if (problem) inspection.reportItem("root-item", TreeId.ROOT_TREE, key, problem);
+  }
+  const needed: bigint[] = [
+    TreeId.EXTENT_TREE,
+    TreeId.DEV_TREE,
+    TreeId.FS_TREE,
+    TreeId.CSUM_TREE,
+    TreeId.DATA_RELOC_TREE,
+  ];
+  if (filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE)) needed.push(TreeId.FREE_SPACE_TREE);
+  if (filesystem.hasCompatRo(CompatRo.BLOCK_GROUP_TREE)) needed.push(TreeId.BLOCK_GROUP_TREE);
+  for (const id of needed.filter((one) => !ids.has(one))) {
+    inspection.incomplete.add(id);
+    const place = { tree: TreeId.ROOT_TREE, key: makeKey(id, ItemType.ROOT_ITEM) };
+    inspection.report("root-missing", `${showTree(id)} has no root item`, place);
+  }
+}
