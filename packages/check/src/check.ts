@@ -10,6 +10,7 @@ import { checkFreeSpaceTree } from "./rules/free-space-tree.ts";
 import { type FilesSummary, InodeCheck } from "./rules/inodes.ts";
 import { checkBlock } from "./rules/items.ts";
 import { checkLog } from "./rules/log.ts";
+import { checkQuotas } from "./rules/quota.ts";
 import { ReferenceCheck } from "./rules/references.ts";
 import { checkRootItems } from "./rules/root-items.ts";
 import { checkSpaceCache } from "./rules/space-cache.ts";
@@ -109,7 +110,7 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
   const totals = noTotals();
 
   phase(filesystem.superblock.logRoot === 0 ? "log skipped (none written)" : "log");
-  checkLog(inspection);
+  const logged = checkLog(inspection);
 
   phase("root items");
   await checkSuperblocks(inspection);
@@ -120,6 +121,8 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
   const extents = loadExtents(inspection);
   const { references, checksums, inodes, summaries } = walkTrees(inspection, roots, extents, totals);
   references.finish(roots);
+  const hasSoundReferences =
+    inspection.incomplete.size === 0 && !findings.some(({ kind }) => kind.startsWith("extent-"));
   checkChunks(inspection, extents);
 
   const hasFreeSpaceTree = filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE);
@@ -130,7 +133,7 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
   for (const [tree, summary] of summaries) inodes.finish(tree, summary);
 
   phase(options.checkData ? "csums against data" : "only csums items (without verifying data)");
-  checksums.finish(extents);
+  checksums.finish(extents, logged);
   if (options.checkData) checkData(inspection, roots, extents, checksums);
 
   phase("root refs");
@@ -139,6 +142,7 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
 
   const hasQuotas = roots.some(({ id }) => id === TreeId.QUOTA_TREE);
   phase(hasQuotas ? "quota groups" : "quota groups skipped (not enabled on this FS)");
+  if (hasQuotas) checkQuotas(inspection, hasSoundReferences);
 
   return { findings, findingCount, totals: { ...totals, used: extents.bytes, checksums: checksums.bytes } };
 }

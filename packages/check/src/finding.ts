@@ -21,6 +21,7 @@ export type FindingKind =
   | "extent-item"
   | "extent-reference"
   | "free-space-tree"
+  | "free-space-leftover"
   | "space-cache"
   | "inode-cache"
   | "inode-missing"

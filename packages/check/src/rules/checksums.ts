@@ -1,5 +1,5 @@
 // The checksum tree's items, and which addresses they cover.
-import { hasFlag, ItemType, ObjectId, SuperFlag, type TreeBlock, TreeId } from "@btrfs-toolbox/core";
+import { hasFlag, ItemType, ObjectId, type RangeSet, SuperFlag, type TreeBlock, TreeId } from "@btrfs-toolbox/core";
 import type { Finding } from "../finding.ts";
 import { keyOffsetNumber, RangeTable } from "../in-place.ts";
 import type { Inspection } from "../inspection.ts";
@@ -33,7 +33,7 @@ export class ChecksumCheck {
     }
   }
 
-  finish(extents: ExtentTable): void {
+  finish(extents: ExtentTable, logged: RangeSet): void {
     const { inspection, covered } = this;
     const tree = TreeId.CSUM_TREE;
     for (const { key, block, message } of this.flaws)
@@ -45,6 +45,7 @@ export class ChecksumCheck {
     }
     for (let index = 0; index < covered.count; index++) {
       for (const [logical, end] of data.gaps(covered.start(index), covered.end(index))) {
+        if (logged.covers(logical, end)) continue;
         const message = `there are checksums for the ${end - logical} bytes at ${logical}, which hold no data`;
         inspection.report("checksum-stray", message, { tree, logical, length: end - logical });
       }

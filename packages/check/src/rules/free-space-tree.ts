@@ -65,6 +65,7 @@ export function checkFreeSpaceTree(inspection: Inspection, extents: RangeTable):
   };
   const lacking = new Set(filesystem.volume.chunks);
   let group: Group | undefined;
+  let leftoverEnd = 0;
   for (const item of inspection.items(tree)) {
     const { key } = item;
     const [start, length] = [Number(key.objectid), Number(key.offset)];
@@ -73,8 +74,14 @@ export function checkFreeSpaceTree(inspection: Inspection, extents: RangeTable):
       const chunk = filesystem.volume.findChunk(start);
       const info = FreeSpaceInfo.read(item.data);
       const isGroup = chunk?.start === start && chunk.length === length && lacking.delete(chunk);
+      if (!chunk) {
+        leftoverEnd = start + length;
+        const text = "is left over from a block group that is gone, as mkfs.btrfs before 6.16.1 leaves them";
+        inspection.reportItem("free-space-leftover", tree, key, text);
+      }
       group = isGroup ? { key, chunk, info, free: new RangeTable(), position: start, extentItems: 0 } : undefined;
     }
+    if (start + length <= leftoverEnd) continue;
     if (!group || start + length > group.chunk.start + group.chunk.length) complain(key, "belongs to no block group");
     else if (key.type !== ItemType.FREE_SPACE_INFO) complain(key, addEntry(group, item, filesystem.sectorSize));
   }

@@ -26,7 +26,7 @@ import { checkBlock } from "./items.ts";
 
 const SKIP_LOST = { onUnreadable: (): void => {} };
 
-function checkLoggedData(inspection: Inspection, log: Tree, subvolume: bigint): void {
+function checkLoggedData(inspection: Inspection, log: Tree, subvolume: bigint, logged: RangeSet): void {
   const { filesystem } = inspection;
   const { sectorSize, checksum } = filesystem;
   const summed = new RangeSet();
@@ -46,6 +46,7 @@ function checkLoggedData(inspection: Inspection, log: Tree, subvolume: bigint): 
     const { diskBytenr, diskNumBytes, compression, offset, numBytes } = DiskExtent.read(data);
     if (diskBytenr === 0) continue;
     const [start, length] = compression ? [diskBytenr, diskNumBytes] : [diskBytenr + Number(offset), Number(numBytes)];
+    logged.add(diskBytenr, diskBytenr + diskNumBytes);
     if (!filesystem.volume.findChunk(start + length - 1)) complain("points outside every chunk");
     else if (!hasFlag(InodeItem.get.flags(inode), InodeFlag.NODATASUM) && !summed.covers(start, start + length)) {
       for (const run of storedChecksums(filesystem, start, length)) summed.add(run.logical, run.logical + run.length);
@@ -54,14 +55,16 @@ function checkLoggedData(inspection: Inspection, log: Tree, subvolume: bigint): 
   }
 }
 
-export function checkLog(outer: Inspection): void {
+/** Gives the data extents that the log points to. */
+export function checkLog(outer: Inspection): RangeSet {
   // Whatever is wrong in a log has the one remedy of dropping it, so it is all of one kind.
   const inspection = new Inspection(outer.filesystem, outer.job, ({ message, kind: _, ...place }) =>
     outer.report("log", message, place),
   );
   const { filesystem } = inspection;
   const logs = filesystem.logRootTree();
-  if (!logs) return;
+  const logged = new RangeSet();
+  if (!logs) return logged;
   const id = TreeId.TREE_LOG;
   const walker = new Walker(inspection, { isShared: () => false, block: (block) => checkBlock(inspection, block, id) });
   walker.walk({ id, pointer: logs.root });
@@ -73,10 +76,11 @@ export function checkLog(outer: Inspection): void {
       const pointer = rootPointer(decodeRootItem(data));
       walker.walk({ id, pointer });
       if (filesystem.findTree(TreeId.CSUM_TREE))
-        checkLoggedData(inspection, new Tree(id, filesystem.blocks, pointer), key.offset);
+        checkLoggedData(inspection, new Tree(id, filesystem.blocks, pointer), key.offset, logged);
     } catch (error) {
       if (!isUnreadable(error)) throw error;
       inspection.reportItem("log", id, key, `cannot be checked: ${error.message}`);
     }
   }
+  return logged;
 }
