@@ -35,15 +35,51 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   // filesystem
   "filesystem defragment": () => import("@btrfs-toolbox/balance/commands/defragment"),
   "filesystem resize": () => import("@btrfs-toolbox/balance/commands/resize"),
+  "device ready": () => import("@btrfs-toolbox/manage/commands/device-scan"),
+  "device scan": () => import("@btrfs-toolbox/manage/commands/device-scan"),
+  "device stats": () => import("@btrfs-toolbox/manage/commands/device-reports"),
+  "device usage": () => import("@btrfs-toolbox/manage/commands/device-reports"),
+
+  // filesystem
+  "filesystem commit-stats": () => import("@btrfs-toolbox/manage/commands/filesystem-commit"),
+  "filesystem df": () => import("@btrfs-toolbox/manage/commands/filesystem-space"),
+  "filesystem du": () => import("@btrfs-toolbox/manage/commands/filesystem-space"),
+  "filesystem label": () => import("@btrfs-toolbox/manage/commands/filesystem-label"),
+  "filesystem mkswapfile": () => import("@btrfs-toolbox/manage/commands/swapfile"),
+  "filesystem show": () => import("@btrfs-toolbox/manage/commands/filesystem-show"),
+  "filesystem sync": () => import("@btrfs-toolbox/manage/commands/filesystem-commit"),
+  "filesystem usage": () => import("@btrfs-toolbox/manage/commands/filesystem-usage"),
 
   // inspect-internal
+  "inspect-internal inode-resolve": () => import("@btrfs-toolbox/manage/commands/inspect-resolve"),
+  "inspect-internal list-chunks": () => import("@btrfs-toolbox/manage/commands/inspect-chunks"),
+  "inspect-internal logical-resolve": () => import("@btrfs-toolbox/manage/commands/inspect-resolve"),
+  "inspect-internal map": () => import("@btrfs-toolbox/manage/commands/inspect-chunks"),
+  "inspect-internal map-swapfile": () => import("@btrfs-toolbox/manage/commands/swapfile"),
+  "inspect-internal min-dev-size": () => import("@btrfs-toolbox/manage/commands/inspect-chunks"),
+  "inspect-internal rootid": () => import("@btrfs-toolbox/manage/commands/inspect-resolve"),
+  "inspect-internal subvolid-resolve": () => import("@btrfs-toolbox/manage/commands/inspect-resolve"),
   "inspect-internal dump-super": () => import("@btrfs-toolbox/inspect/commands/dump-super"),
   "inspect-internal dump-tree": () => import("@btrfs-toolbox/inspect/commands/dump-tree"),
   "inspect-internal tree-stats": () => import("@btrfs-toolbox/inspect/commands/tree-stats"),
 
   // property
+  "property get": () => import("@btrfs-toolbox/manage/commands/property"),
+  "property list": () => import("@btrfs-toolbox/manage/commands/property"),
+  "property set": () => import("@btrfs-toolbox/manage/commands/property"),
 
   // qgroup and quota
+  "qgroup assign": () => import("@btrfs-toolbox/manage/commands/qgroup-change"),
+  "qgroup clear-stale": () => import("@btrfs-toolbox/manage/commands/qgroup-change"),
+  "qgroup create": () => import("@btrfs-toolbox/manage/commands/qgroup-change"),
+  "qgroup destroy": () => import("@btrfs-toolbox/manage/commands/qgroup-change"),
+  "qgroup limit": () => import("@btrfs-toolbox/manage/commands/qgroup-change"),
+  "qgroup remove": () => import("@btrfs-toolbox/manage/commands/qgroup-change"),
+  "qgroup show": () => import("@btrfs-toolbox/manage/commands/qgroup-show"),
+  "quota disable": () => import("@btrfs-toolbox/manage/commands/quota"),
+  "quota enable": () => import("@btrfs-toolbox/manage/commands/quota"),
+  "quota rescan": () => import("@btrfs-toolbox/manage/commands/quota"),
+  "quota status": () => import("@btrfs-toolbox/manage/commands/quota"),
 
   // replace
   "replace start": () => import("@btrfs-toolbox/balance/commands/replace"),
@@ -60,6 +96,15 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   "scrub limit": () => import("@btrfs-toolbox/balance/commands/scrub-status"),
 
   // subvolume
+  "subvolume create": () => import("@btrfs-toolbox/manage/commands/subvolume-change"),
+  "subvolume delete": () => import("@btrfs-toolbox/manage/commands/subvolume-delete"),
+  "subvolume find-new": () => import("@btrfs-toolbox/manage/commands/subvolume-show"),
+  "subvolume get-default": () => import("@btrfs-toolbox/manage/commands/subvolume-show"),
+  "subvolume list": () => import("@btrfs-toolbox/manage/commands/subvolume-list"),
+  "subvolume set-default": () => import("@btrfs-toolbox/manage/commands/subvolume-change"),
+  "subvolume show": () => import("@btrfs-toolbox/manage/commands/subvolume-show"),
+  "subvolume snapshot": () => import("@btrfs-toolbox/manage/commands/subvolume-change"),
+  "subvolume sync": () => import("@btrfs-toolbox/manage/commands/subvolume-delete"),
 
   // Making and changing: mkfs, tune, convert, image
   tune: () => import("@btrfs-toolbox/tune/commands/tune"),

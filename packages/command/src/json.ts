@@ -45,3 +45,8 @@ export function writeJson(members: Readonly<Record<string, unknown>>, write: Wri
   writeValue({ __header: { version: "1" }, ...members }, "", "", write);
   write("\n");
 }
+
+/** One element of a list that is a member of a document, for a caller that writes the document around it. */
+export function writeJsonElement(value: unknown, index: number, write: Write): void {
+  writeValue(value, index === 0 ? "\n    " : ",\n    ", "    ", write);
+}

@@ -10,7 +10,7 @@ const UNITS = {
 } as const;
 
 /** C's `%.2f` rounds a tie to even, where `toFixed` rounds it up. */
-function twoDecimals(value: number): string {
+export function twoDecimals(value: number): string {
   const hundredths = value * 100;
   const isTie = hundredths % 1 === 0.5;
   return (isTie ? (2 * Math.round(hundredths / 2)) / 100 : value).toFixed(2);

@@ -1,4 +1,4 @@
-import { closeSync, constants, openSync, readSync, type Stats, statSync } from "node:fs";
+import { closeSync, constants, openSync, readSync, statSync } from "node:fs";
 import {
   attempt,
   BtrfsError,
@@ -39,8 +39,10 @@ export class BtrfsHandle implements TreeReader {
 
 const MAGIC_AT = SUPERBLOCK_OFFSETS[0] + Superblock.offsetOf.magic;
 
-function holdsBtrfs(path: Path, status: Stats): boolean {
-  if (!status.isFile() && !status.isBlockDevice()) return false;
+/** Whether a path is an image or a device that starts as btrfs does. */
+export function holdsBtrfs(path: Path): boolean {
+  const status = ifAccessible(() => statSync(path));
+  if (!status?.isFile() && !status?.isBlockDevice()) return false;
   const found = Buffer.alloc(u64.size);
   ifAccessible(() => {
     const fd = openSync(path, "r");
@@ -66,7 +68,7 @@ export function openBtrfs(path: Path, { files = false, writable = false }: OpenB
   const what = `cannot access '${name}'`;
   const status = attempt(what, () => statSync(path));
   const hint = (): string =>
-    holdsBtrfs(path, status) ? ` (it holds one: name its mount point, or try 'btrfs --image ${name} ...')` : "";
+    holdsBtrfs(path) ? ` (it holds one: name its mount point, or try 'btrfs --image ${name} ...')` : "";
   if (filesystemType(path) !== BTRFS_FILESYSTEM_TYPE) {
     throw new BtrfsError("not-btrfs", `not a btrfs filesystem: ${name}${hint()}`);
   }

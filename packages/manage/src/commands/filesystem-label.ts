@@ -1,0 +1,25 @@
+import { CHANGES_IMAGE, command, name, optional, usageError } from "@btrfs-toolbox/command";
+import { showName } from "@btrfs-toolbox/core";
+import { changing } from "../cli/changing.ts";
+import { findTarget } from "../cli/objects.ts";
+import { filesystemPath, pathOrTop, reading } from "../cli/reading.ts";
+import { LABEL } from "../properties.ts";
+
+export const label = command({
+  name: "label",
+  summary: "Show or set the label of a filesystem",
+  usage: ["<mount point>|<device> [<new label>]"],
+  supports: [...CHANGES_IMAGE, "json"],
+  operands: { path: filesystemPath, newLabel: optional(name) },
+  async run({ path: operand, newLabel }, context) {
+    const { path, devices } = findTarget(context, pathOrTop(context, operand), () => true);
+    if (newLabel === undefined) {
+      const current = await reading(context, (access) => access.open(path, (view) => view.label()), devices);
+      context.report({ label: current }, () => showName(current));
+    } else if (context.format === "json") throw usageError("setting a label has no JSON output");
+    else
+      await changing(context, (access) => access.open(path, (editor) => LABEL.set(editor, newLabel, false)), {
+        devices,
+      });
+  },
+});
