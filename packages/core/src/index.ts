@@ -1,7 +1,8 @@
 // The engine. A folder is a layer, and uses only those before it:
-// format, checksum and compression, device, volume, btree, transaction, fs.
+// format, checksum and compression, device, volume, btree, transaction, fs, build.
 
 export * from "./btree/index.ts";
+export * from "./build/index.ts";
 export * from "./checksum/index.ts";
 export * from "./clock.ts";
 export * from "./compression/index.ts";
