@@ -58,9 +58,9 @@ class SalvageReader extends FileReader {
 
   override *ranges(): Generator<DataRange, void> {
     const { filesystem, id, inode, listener } = this;
+    const { min, max } = keysOf(id.inode, ItemType.EXTENT_DATA);
     let covered = 0n;
-    const range = { ...keysOf(id.inode, ItemType.EXTENT_DATA), onUnreadable: listener.onLoss };
-    for (const { key, data } of filesystem.tree(id.tree).items(range)) {
+    for (const { key, data } of filesystem.tree(id.tree).items({ min, max, onUnreadable: listener.onLoss })) {
       let found: DataRange | undefined;
       const failure = failureOf(() => {
         const extent = decodeFileExtent(data);
@@ -72,6 +72,7 @@ class SalvageReader extends FileReader {
         this.validate(extent);
         found = { offset, length: Number(end - offset) };
         covered = end;
+        this.latest = { start: key.offset, end, extent };
       });
       if (failure) listener.onLoss(failure);
       if (found) yield found;
@@ -178,7 +179,8 @@ export class SalvageAccess extends InodeAccess {
   }
 
   override xattrs(id: InodeId): Xattr[] {
-    const range = { ...keysOf(id.inode, ItemType.XATTR_ITEM), onUnreadable: this.listener.onLoss };
+    const { min, max } = keysOf(id.inode, ItemType.XATTR_ITEM);
+    const range = { min, max, onUnreadable: this.listener.onLoss };
     return [...this.filesystem.tree(id.tree).items(range)].flatMap(({ data }) => decodeDirEntries(data));
   }
 

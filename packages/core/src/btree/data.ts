@@ -18,8 +18,16 @@ export function* storedChecksums(
 ): Generator<ChecksumRun, void> {
   const { sectorSize, checksum } = filesystem;
   const tree = filesystem.tree(TreeId.CSUM_TREE);
-  const min = tree.atOrBefore(checksumKey(logical))?.key ?? checksumKey(logical);
-  for (const { key, data } of tree.items({ min, max: checksumKey(logical + length - 1) })) {
+  const before = tree.atOrBefore(checksumKey(logical));
+  // Most ranges lie within one item, and need no scan.
+  const isWithin =
+    before !== undefined &&
+    before.key.type === ItemType.EXTENT_CSUM &&
+    Number(before.key.offset) + (before.data.length / checksum.size) * sectorSize >= logical + length;
+  const items = isWithin
+    ? [before]
+    : tree.items({ min: before?.key ?? checksumKey(logical), max: checksumKey(logical + length - 1) });
+  for (const { key, data } of items) {
     if (key.objectid !== ObjectId.EXTENT_CSUM || key.type !== ItemType.EXTENT_CSUM) continue;
     const start = toAddress(key.offset);
     const first = Math.max(0, Math.ceil((logical - start) / sectorSize));

@@ -77,7 +77,7 @@ export class Tree {
     let min: Key | undefined = options.min ?? MIN_KEY;
     restart: while (min) {
       const version = this.version;
-      for (const { leaf, first, end } of this.leaves({ ...options, min })) {
+      for (const { leaf, first, end } of this.leaves(options, min)) {
         for (let slot = first; slot < end; slot++) {
           const item = leaf.itemAt(slot);
           yield item;
@@ -91,8 +91,8 @@ export class Tree {
   }
 
   /** For hot loops, which read items in place. The tree must not change meanwhile. */
-  *leaves(options: ScanOptions = {}): Generator<LeafRun, void> {
-    const { min = MIN_KEY, max, minGeneration = 0n } = options;
+  *leaves(options: ScanOptions = {}, min = options.min ?? MIN_KEY): Generator<LeafRun, void> {
+    const { max, minGeneration = 0n } = options;
     if (max && compareKeys(min, max) > 0) return;
     const open = (block: TreeBlock): { block: TreeBlock; slot: number; end: number } => {
       const slot = block.level > 0 ? childSlot(block, min) : block.search(min);

@@ -16,7 +16,7 @@ import {
   U64_MAX,
   untilZero,
 } from "../format/index.ts";
-import { alignDown, alignUp, maxBigint, minBigint } from "../numbers.ts";
+import { alignDown, alignUp, KiB, maxBigint, minBigint } from "../numbers.ts";
 import type { DataRange, FileContents } from "./file-source.ts";
 import { type InodeId, readInode } from "./inode.ts";
 
@@ -51,10 +51,16 @@ export function holdsData(extent: FileExtent): boolean {
   return extent.inline !== undefined || (extent.type === FileExtentType.REGULAR && extent.diskBytenr !== 0);
 }
 
+/** Saves an allocation for each small file, whose last sector is read whole. */
+const spareSectors = Buffer.allocUnsafeSlow(64 * KiB);
+
 /** The contents of a regular file or a symlink, decompressed and verified. */
 export class FileReader implements FileContents {
   /** Reads in order meet the same compressed extent several times running. */
   private lastDecoded?: { readonly bytenr: number; readonly bytes: Buffer };
+
+  /** The extent of the range that `ranges` gave last, which is what is usually read next. */
+  protected latest?: PlacedExtent;
 
   constructor(
     protected readonly filesystem: Filesystem,
@@ -64,17 +70,24 @@ export class FileReader implements FileContents {
 
   *ranges(): Generator<DataRange, void> {
     let covered = 0n;
-    for (const { start, end, extent } of fileExtents(this.filesystem, this.id, 0n, this.inode.size)) {
+    for (const placed of fileExtents(this.filesystem, this.id, 0n, this.inode.size)) {
+      const { start, end, extent } = placed;
       if (start < covered) throw this.damage(`overlapping extents at ${start}`);
       covered = minBigint(end, this.inode.size);
       if (!holdsData(extent) || covered === start) continue;
       this.validate(extent);
+      this.latest = placed;
       yield { offset: start, length: Number(covered - start) };
     }
   }
 
   read(into: Buffer, offset: bigint): void {
     const to = offset + BigInt(into.length);
+    const { latest } = this;
+    if (latest && latest.start <= offset && to <= latest.end) {
+      this.readExtent(into, latest.extent, Number(offset - latest.start));
+      return;
+    }
     let filled = 0;
     for (const { start, end, extent } of fileExtents(this.filesystem, this.id, offset, to)) {
       if (!holdsData(extent)) continue;
@@ -135,11 +148,10 @@ export class FileReader implements FileContents {
       this.readSectors(into, extent.diskBytenr + from);
     else {
       const first = alignDown(from, sectorSize);
-      this.readStored(extent.diskBytenr + first, alignUp(from + into.length, sectorSize) - first).copy(
-        into,
-        0,
-        from - first,
-      );
+      const length = alignUp(from + into.length, sectorSize) - first;
+      const sectors = length <= spareSectors.length ? spareSectors.subarray(0, length) : Buffer.allocUnsafe(length);
+      this.readSectors(sectors, extent.diskBytenr + first);
+      into.set(sectors.subarray(from - first, from - first + into.length));
     }
   }
 

@@ -4,7 +4,7 @@ import { damaged } from "../errors.ts";
 import { type DirEntry, decodeDeviceNumber, InodeItem, Mode, modeType, ObjectId } from "../format/index.ts";
 import { FileReader, readLinkTarget } from "./file-reader.ts";
 import type { FileAttributes, FileContents, FileSource, SourceEntry, Xattr } from "./file-source.ts";
-import { entryTarget, type InodeId, listDirectory, readInode, readXattrs } from "./inode.ts";
+import { entryTarget, type InodeId, inodeKey, listDirectory, missingInode, readXattrs } from "./inode.ts";
 import { isPlainName, PLACEHOLDER_INODE } from "./path.ts";
 
 /** How files are read. This one refuses damage; a rescuer overrides what it can read past. */
@@ -13,7 +13,9 @@ export class InodeAccess {
 
   /** `_entry` is the name by which it was reached, if any. */
   inode(id: InodeId, _entry?: DirEntry): InodeItem {
-    return readInode(this.filesystem, id);
+    const data = this.filesystem.tree(id.tree).get(inodeKey(id.inode));
+    if (!data) throw missingInode(id);
+    return InodeItem.read(data);
   }
 
   list(directory: InodeId, _inode: InodeItem): Iterable<DirEntry> {

@@ -1,7 +1,7 @@
 // Reading inodes and their names. On a `TreeReader`, so that it serves mounted filesystems too.
 import { findItem, keysOf, type TreeReader } from "../btree/index.ts";
 import { nameHash } from "../checksum/index.ts";
-import { damaged } from "../errors.ts";
+import { type BtrfsError, damaged } from "../errors.ts";
 import {
   type DirEntry,
   decodeDirEntries,
@@ -34,9 +34,13 @@ export function nameKey(inode: bigint, type: number, name: Buffer): Key {
   return makeKey(inode, type, nameHash(name));
 }
 
-export function readInode(reader: TreeReader, { tree, inode }: InodeId): InodeItem {
-  const item = findItem(reader, tree, inodeKey(inode));
-  if (!item) throw damaged(`inode ${inode} of ${showTree(tree)} is missing`);
+export function missingInode({ tree, inode }: InodeId): BtrfsError {
+  return damaged(`inode ${inode} of ${showTree(tree)} is missing`);
+}
+
+export function readInode(reader: TreeReader, id: InodeId): InodeItem {
+  const item = findItem(reader, id.tree, inodeKey(id.inode));
+  if (!item) throw missingInode(id);
   return InodeItem.read(item.data);
 }
 

@@ -17,7 +17,7 @@ import {
   unknownFlags,
   uuid,
 } from "@btrfs-toolbox/core";
-import type { Printer } from "./printer.ts";
+import { type Literal, literal, type Printer } from "./printer.ts";
 
 export interface DumpStyle {
   readonly hideNames?: boolean;
@@ -90,7 +90,7 @@ function hasPlainKey(type: number): boolean {
   return type <= ItemType.EXTENT_DATA || type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM;
 }
 
-const SPACED_TYPES = Array.from({ length: 256 }, (_, type) => ` ${itemTypeText(type)} `);
+const SPACED_TYPES = Array.from({ length: 256 }, (_, type) => literal(` ${itemTypeText(type)} `));
 
 export const key: Format = {
   value({ bytes }, at) {
@@ -105,7 +105,7 @@ export const key: Format = {
     }
     out.text("(");
     out.decimal(id);
-    out.text(SPACED_TYPES[type] as string);
+    out.literal(SPACED_TYPES[type] as Literal);
     out.decimal(readU32(bytes, at + 9));
     out.text(")");
   },
@@ -114,7 +114,7 @@ export const key: Format = {
 export const dateText = (seconds: bigint): string => ` (${formatTime(seconds, "%F %T")})`;
 
 const MAX_REMEMBERED_DATES = 4096;
-const dates = new Map<number | bigint, Uint8Array>();
+const dates = new Map<number | bigint, Literal>();
 
 export const time: Format = {
   value: ({ bytes }, at) => Timestamp.read(bytes, at),
@@ -124,13 +124,13 @@ export const time: Format = {
     let date = dates.get(seconds);
     if (!date) {
       if (dates.size >= MAX_REMEMBERED_DATES) dates.clear();
-      date = new Uint8Array(Buffer.from(dateText(BigInt(seconds))));
+      date = literal(dateText(BigInt(seconds)));
       dates.set(seconds, date);
     }
     decimal64.print(out, subject, at);
     out.text(".");
     out.decimal(readU32(bytes, at + i64.size));
-    out.bytes(date);
+    out.literal(date);
   },
 };
 

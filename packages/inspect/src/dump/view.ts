@@ -1,7 +1,7 @@
 // A view says once how a structure is shown, and gives both its text and its JSON.
 import { Key, Timestamp, uuid } from "@btrfs-toolbox/core";
 import { type Format, integer, key, type Subject, time, uuidFormat } from "./formats.ts";
-import type { Printer } from "./printer.ts";
+import { type Literal, literal, type Printer } from "./printer.ts";
 
 interface Layout {
   readonly size: number;
@@ -9,7 +9,7 @@ interface Layout {
 }
 
 interface Step {
-  readonly before: Uint8Array;
+  readonly before: Literal;
   readonly name: string;
   readonly offset: number;
   readonly format: Format;
@@ -19,7 +19,7 @@ export type Fields = Record<string, unknown>;
 
 export interface View {
   readonly steps: readonly Step[];
-  readonly after: Uint8Array;
+  readonly after: Literal;
   /** In JSON, the array that such records go in. Without one, their fields stand among those of the whole. */
   readonly list?: string;
 }
@@ -43,16 +43,15 @@ export function view(layout: Layout, lines: readonly string[], formats: Record<s
     .map((line) => `${line}\n`)
     .join("")
     .split(/\{(\w+)\}/);
-  const literal = (index: number): Uint8Array => new Uint8Array(Buffer.from(pieces[index] ?? ""));
   const steps: Step[] = [];
   for (let index = 1; index < pieces.length; index += 2) {
     const name = pieces[index] as string;
     const offset = layout.offsetOf[name];
     const format = formats[name] ?? (offset === undefined ? undefined : formatByWidth(layout, offset));
     if (!format) throw new Error(`a view names the unknown field ${name}`);
-    steps.push({ before: literal(index - 1), name, offset: offset ?? 0, format });
+    steps.push({ before: literal(pieces[index - 1] ?? ""), name, offset: offset ?? 0, format });
   }
-  return { steps, after: literal(pieces.length - 1), list: undefined };
+  return { steps, after: literal(pieces.at(-1) ?? ""), list: undefined };
 }
 
 /** A view whose lines are indented as an item's contents are. */
@@ -71,10 +70,10 @@ export function listed(list: string, { steps, after }: View): View {
 export function printing(out: Printer, subject: Subject): Show {
   return ({ steps, after }, at) => {
     for (const { before, offset, format } of steps) {
-      out.bytes(before);
+      out.literal(before);
       format.print(out, subject, at + offset);
     }
-    out.bytes(after);
+    out.literal(after);
   };
 }
 
