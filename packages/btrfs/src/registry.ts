@@ -107,6 +107,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   "subvolume sync": () => import("@btrfs-toolbox/manage/commands/subvolume-delete"),
 
   // Making and changing: mkfs, tune, convert, image
+  mkfs: () => import("@btrfs-toolbox/mkfs/commands/mkfs"),
   tune: () => import("@btrfs-toolbox/tune/commands/tune"),
 
   // Checking and restoring
@@ -139,6 +140,7 @@ export const ALIASES: Readonly<Record<string, { readonly target: string; readonl
  */
 export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
   // Making and changing
+  "mkfs.btrfs": "mkfs",
   btrfstune: "tune",
   // Checking and rescuing
   "btrfs-find-root": () => import("@btrfs-toolbox/inspect/commands/find-root"),

@@ -1,0 +1,142 @@
+import { statSync } from "node:fs";
+import {
+  BtrfsError,
+  type BuildSettings,
+  type BuiltFilesystem,
+  commitFilesystem,
+  formatSize,
+  isCompressing,
+  OutOfSpaceError,
+  type PathRule,
+  showName,
+  sum,
+  type Uuid,
+} from "@btrfs-toolbox/core";
+import { scanBlockDevices } from "@btrfs-toolbox/host";
+import type { Path } from "@btrfs-toolbox/linux";
+import type { MkfsOptions } from "./options.ts";
+import { reflinker } from "./reflink.ts";
+import { chooseRules, omitImages } from "./rules.ts";
+import { chooseSettings, hasSource, invalid } from "./settings.ts";
+import { openSource, type Source } from "./source.ts";
+import { type MkfsSummary, summarize } from "./summary.ts";
+import { Target } from "./target.ts";
+
+export type { MkfsSummary };
+
+function identityOf(path: Path): string {
+  const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
+  if (!stats) return `path ${showName(path)}`;
+  return stats.isBlockDevice() ? `device ${stats.rdev}` : `file ${stats.dev} ${stats.ino}`;
+}
+
+function requireDistinct(paths: readonly Path[]): void {
+  const identities = paths.map(identityOf);
+  const again = paths.find((_, index) => identities.indexOf(identities[index] as string) < index);
+  if (again !== undefined) throw invalid(`${showName(again)} is given twice`);
+}
+
+/** The kernel would take two filesystems with one UUID for one. It does not see an image file. */
+async function requireUnused(fsid: Uuid, targets: readonly Target[]): Promise<void> {
+  if (!targets.some(({ file }) => file?.isBlockDevice)) return;
+  const own = targets.map(({ path }) => identityOf(path));
+  for (const { path, superblock } of await scanBlockDevices()) {
+    if (superblock.fsid !== fsid || own.includes(identityOf(path))) continue;
+    throw new BtrfsError("exists", `${path} has the UUID ${fsid} already; use another, or the -f option`);
+  }
+}
+
+/** One run of mkfs, once its devices are open. */
+class Job {
+  constructor(
+    private readonly options: MkfsOptions,
+    private readonly settings: BuildSettings,
+    private readonly targets: readonly Target[],
+    private readonly source: Source,
+    private readonly rules: PathRule,
+  ) {}
+
+  async run(): Promise<BuiltFilesystem> {
+    const { options, settings, targets, source } = this;
+    if (options.dryRun) return this.build({ dryRun: true });
+    // A blank file can be put back after a failure, so there the rehearsal serves only the progress bar.
+    const isAtRisk = targets.some(({ isBlank }) => !isBlank);
+    const wantsTotal = options.onProgress !== undefined && options.rootdir !== undefined;
+    const rehearsal = source.isRepeatable && (isAtRisk || wantsTotal) ? await this.rehearse() : undefined;
+    for (const target of targets) target.wipe();
+    const built = await this.build({ expectedBytes: rehearsal?.sourceBytes });
+    for (const [index, { devItem }] of built.superblocks.entries()) targets[index]?.finish(devItem.totalBytes);
+    commitFilesystem(settings, built);
+    return built;
+  }
+
+  /** Meets every error that the source will cause. Data is read only if it has to be made smaller to fit. */
+  private async rehearse(): Promise<BuiltFilesystem> {
+    const { compression, dedupe, zerosAreHoles } = this.settings;
+    if (isCompressing(compression) || dedupe || zerosAreHoles) {
+      const plain = { compression: undefined, dedupe: false, zerosAreHoles: false };
+      try {
+        // Compressed data is packed less closely, so a near fit is tried in earnest.
+        const built = await this.source.build({ ...this.settings, ...plain, dryRun: true }, this.rules);
+        const room = Math.min(...this.targets.map(({ room }) => room));
+        const { bytesUsed } = built.superblocks[0]?.devItem ?? { bytesUsed: room };
+        if (bytesUsed < 0.9 * room) return built;
+      } catch (error) {
+        if (!(error instanceof OutOfSpaceError)) throw error;
+      }
+    }
+    return this.build({ dryRun: true });
+  }
+
+  private async build(changes: Partial<BuildSettings>): Promise<BuiltFilesystem> {
+    try {
+      return await this.source.build({ ...this.settings, ...changes }, this.rules);
+    } catch (error) {
+      throw error instanceof OutOfSpaceError ? await this.explain(error) : error;
+    }
+  }
+
+  private async explain({ shortfall }: OutOfSpaceError): Promise<BtrfsError> {
+    const { options, settings, targets } = this;
+    const room = sum(targets, (target) => target.room);
+    let needed = `more than ${formatSize(room + shortfall)}`;
+    if (this.source.isRepeatable) {
+      const members = settings.members.map((member) => ({ ...member, size: Infinity }));
+      const { superblocks } = await this.source.build({ ...settings, members, shrink: true, dryRun: true }, this.rules);
+      const sizes = superblocks.map(({ devItem }) => devItem.totalBytes);
+      needed =
+        sizes.length > 1
+          ? sizes.map((size) => formatSize(size)).join(" + ")
+          : `${formatSize(sizes[0] ?? 0)} (${sizes[0]} bytes)`;
+    }
+    const subject = hasSource(options) ? "the files do not fit" : "too small for a filesystem";
+    const giver = options.byteCount
+      ? "--byte-count allows"
+      : `${targets.map(({ name }) => name).join(" and ")} ${targets.length > 1 ? "have" : "has"}`;
+    const given = targets.map((target) => formatSize(target.room)).join(" + ");
+    return new BtrfsError("no-space", `${subject}: ${needed} are needed, and ${giver} ${given}`);
+  }
+}
+
+/** Makes a filesystem on image files or block devices. With a source, an image file that does not exist is created. */
+export async function makeFilesystem(devices: readonly Path[], options: MkfsOptions = {}): Promise<MkfsSummary> {
+  const { deviceUuids, ...chosen } = await chooseSettings(options, devices.length);
+  const rules = chooseRules(options);
+  requireDistinct(devices);
+  const source = await openSource(options);
+  const targets: Target[] = [];
+  try {
+    for (const path of devices) targets.push(new Target(path, options));
+    for (const target of targets) target.check();
+    if (options.uuid !== undefined && !options.force) await requireUnused(chosen.fsid, targets);
+    omitImages(rules, devices, options);
+    const members = targets.map((device, index) => ({ device, uuid: deviceUuids[index] as Uuid, size: device.room }));
+    const settings = { ...chosen, members, clone: options.reflink ? reflinker(options.onWarning) : undefined };
+    return summarize(settings, targets, await new Job(options, settings, targets, source, rules).run());
+  } catch (error) {
+    for (const target of targets) target.abandon();
+    throw error;
+  } finally {
+    for (const target of targets) target.close();
+  }
+}

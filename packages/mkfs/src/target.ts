@@ -1,0 +1,139 @@
+// A device or image file that is about to become a member.
+import { existsSync, fstatSync, rmSync } from "node:fs";
+import {
+  BtrfsError,
+  type Device,
+  type FileDevice,
+  findSignatures,
+  formatSize,
+  MiB,
+  SUPERBLOCK_OFFSETS,
+  SUPERBLOCK_SIZE,
+  showName,
+} from "@btrfs-toolbox/core";
+import { isRotational, openDevice } from "@btrfs-toolbox/host";
+import type { Path } from "@btrfs-toolbox/linux";
+import type { MkfsOptions } from "./options.ts";
+import { hasSource, invalid } from "./settings.ts";
+
+/** Most formats have their headers within this distance of either end. */
+const HEADER_AREA = 2 * MiB;
+const GROWTH = 64 * MiB;
+
+export class Target implements Device {
+  readonly name: string;
+  /** What the filesystem may take; `Infinity` where the contents decide. */
+  readonly room: number;
+  /** Whether there is nothing here to lose. */
+  readonly isBlank: boolean;
+  /** Absent in a dry run for a file that does not exist. */
+  readonly file: (FileDevice & Pick<Device, "discard">) | undefined;
+  private readonly isNew: boolean;
+  private readonly originalSize: number;
+  private isTouched = false;
+
+  constructor(
+    readonly path: Path,
+    private readonly options: MkfsOptions,
+  ) {
+    const { dryRun, onWarning } = options;
+    const create = hasSource(options);
+    this.name = showName(path);
+    this.isNew = create && !existsSync(path);
+    // A dry run goes through the gate for writing too, so that it is refused where the real one would be.
+    this.file = dryRun && this.isNew ? undefined : openDevice(path, { writable: true, create, onWarning });
+    this.originalSize = this.size;
+    this.isBlank =
+      !this.file || (!this.file.isBlockDevice && fstatSync(this.file.fd).blocks === 0 && !this.firstSignature());
+    this.room = options.byteCount || (this.file?.isBlockDevice || !this.isSizedByContents() ? this.size : Infinity);
+  }
+
+  get size(): number {
+    return this.file?.size ?? 0;
+  }
+
+  get isSolidState(): boolean {
+    return this.file !== undefined && isRotational(this.file) === false;
+  }
+
+  /** Throws unless it may be overwritten. */
+  check(): void {
+    const { name, size, room, options } = this;
+    const canGrow = !this.file?.isBlockDevice && hasSource(options);
+    if (room > size && !canGrow)
+      throw invalid(`${name} has ${formatSize(size)}, less than the ${formatSize(room)} asked for`);
+    const found = options.force ? undefined : this.firstSignature();
+    if (found) throw new BtrfsError("exists", `${name} appears to contain ${found}; use the -f option to overwrite it`);
+  }
+
+  /** Makes whatever was here unrecognisable, durably, so that a build that fails leaves nothing that mounts. */
+  wipe(): void {
+    const { file, size, options } = this;
+    this.isTouched = true;
+    if (!file || this.isBlank) return;
+    const used = Math.min(size, this.room);
+    const copies = SUPERBLOCK_OFFSETS.map((position) => ({ position, length: SUPERBLOCK_SIZE }));
+    // What lies past the part that was asked for is not ours.
+    const stale = [...findSignatures(file), ...copies].filter(({ position, length }) => position + length <= used);
+    if (options.discard !== false && file.discard) {
+      if (file.isBlockDevice) options.onDiscard?.(this.name, used);
+      file.discard(0, used);
+    }
+    const length = Math.min(used, HEADER_AREA);
+    for (const area of [{ position: 0, length }, { position: used - length, length }, ...stale]) this.zero(area);
+    file.flush();
+  }
+
+  /** Gives an image file its final size. */
+  finish(totalBytes: number): void {
+    const { shrink, slack } = this.options;
+    const fits = shrink || slack !== undefined || this.room === Infinity;
+    this.file?.resize?.(fits ? totalBytes : Math.max(this.originalSize, this.room));
+  }
+
+  /** After a failure: a file that held nothing is put back as it was. */
+  abandon(): void {
+    if (this.isNew && this.file) rmSync(this.path, { force: true });
+    else if (this.isBlank && this.isTouched) for (const size of [0, this.originalSize]) this.file?.resize?.(size);
+  }
+
+  read(into: Uint8Array, position: number): void {
+    this.reaching(position + into.length).read(into, position);
+  }
+
+  write(data: Uint8Array, position: number): void {
+    this.reaching(position + data.length).write(data, position);
+  }
+
+  flush(): void {
+    this.file?.flush();
+  }
+
+  close(): void {
+    this.file?.close();
+  }
+
+  /** The file, grown to `end` if need be. */
+  reaching(end: number): FileDevice {
+    const file = this.file as FileDevice;
+    if (end > file.size) file.resize?.(Math.min(this.room, end + GROWTH));
+    return file;
+  }
+
+  private isSizedByContents(): boolean {
+    const { shrink, slack } = this.options;
+    return hasSource(this.options) && (this.size === 0 || Boolean(shrink) || slack !== undefined);
+  }
+
+  private firstSignature(): string | undefined {
+    const [found] = this.file ? findSignatures(this.file) : [];
+    return found && `${found.description} (type=${found.type})`;
+  }
+
+  /** What reads as zeros already is left alone, so that a sparse image stays sparse. */
+  private zero({ position, length }: { position: number; length: number }): void {
+    const [zeros, found] = [Buffer.alloc(length), Buffer.allocUnsafe(length)];
+    this.read(found, position);
+    if (!found.equals(zeros)) this.write(zeros, position);
+  }
+}
