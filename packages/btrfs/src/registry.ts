@@ -120,6 +120,9 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   cat: () => import("@btrfs-toolbox/files/commands/cat"),
   get: () => import("@btrfs-toolbox/files/commands/get"),
   ls: () => import("@btrfs-toolbox/files/commands/ls"),
+  mkdir: () => import("@btrfs-toolbox/files/commands/mkdir"),
+  put: () => import("@btrfs-toolbox/files/commands/put"),
+  rm: () => import("@btrfs-toolbox/files/commands/rm"),
 
   // About the program
   completion: () => import("./completion.ts"),

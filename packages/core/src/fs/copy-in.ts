@@ -14,7 +14,7 @@ import { createInode, inheritedFlags, setXattr, updateInode } from "./inode-writ
 import { link, type Place, removePlaceholder, unlink } from "./link-writer.ts";
 import type { Owner } from "./make-directory.ts";
 import { joinPath, PLACEHOLDER_INODE } from "./path.ts";
-import { findPath, resolvePlace } from "./place.ts";
+import { findPath, isDirectory, resolvePlace } from "./place.ts";
 import { requireMutable } from "./remove.ts";
 
 export interface CopyInOptions extends JobOptions {
@@ -64,21 +64,21 @@ class Copy {
   }
 
   add(source: FileSource, place: Place, path: Buffer): void {
-    const isDirectory = modeType(source.attributes.mode) === Mode.DIR;
-    const id = naming(path, () => this.makeWay(place, isDirectory) ?? this.create(source, place));
-    if (isDirectory) this.enter(id, source, path);
+    const isFolder = modeType(source.attributes.mode) === Mode.DIR;
+    const id = naming(path, () => this.makeWay(place, isFolder) ?? this.create(source, place));
+    if (isFolder) this.enter(id, source, path);
   }
 
   /** Removes a file that is in the way. A directory is kept, and given. */
-  private makeWay(place: Place, isDirectory: boolean): InodeId | undefined {
+  private makeWay(place: Place, isFolder: boolean): InodeId | undefined {
     const { transaction } = this;
     const entry = lookUp(transaction.filesystem, place.directory, place.name);
     const existing = entry && entryTarget(transaction.filesystem, place.directory, entry);
-    if (entry && (entry.type === FileType.DIR) !== isDirectory) {
-      throw new SystemError(isDirectory ? "ENOTDIR" : "EISDIR", "what is there is of another type");
+    if (entry && (entry.type === FileType.DIR) !== isFolder) {
+      throw new SystemError(isFolder ? "ENOTDIR" : "EISDIR", "what is there is of another type");
     }
     if (existing) requireMutable(transaction, existing);
-    if (existing && isDirectory) return existing;
+    if (existing && isFolder) return existing;
     requireMutable(transaction, place.directory, !entry);
     if (existing) unlink(transaction, place);
     else if (entry) removePlaceholder(transaction, place);
@@ -161,7 +161,7 @@ export function copyIn(transaction: Transaction, source: FileSource, path: Buffe
   const { filesystem } = transaction;
   const copy = new Copy(transaction, options);
   const existing = modeType(source.attributes.mode) === Mode.DIR ? findPath(filesystem, path) : undefined;
-  if (existing && existing.inode !== PLACEHOLDER_INODE && modeType(readInode(filesystem, existing).mode) === Mode.DIR) {
+  if (existing && existing.inode !== PLACEHOLDER_INODE && isDirectory(filesystem, existing)) {
     copy.enter(existing, source, path);
   } else copy.add(source, resolvePlace(filesystem, path), path);
   copy.drain();

@@ -1,13 +1,13 @@
 import { showName } from "../escape.ts";
-import { Mode, modeType } from "../format/index.ts";
+import { Mode } from "../format/index.ts";
 import { attempt, SystemError } from "../system-error.ts";
 import type { Transaction } from "../transaction/index.ts";
 import type { Xattr } from "./file-source.ts";
 import { type InodeId, readInode, readXattrs, TOP_DIRECTORY } from "./inode.ts";
 import { createInode, inheritedFlags, setXattr } from "./inode-writer.ts";
 import { link, type Place, requireVacant } from "./link-writer.ts";
-import { joinPath, PLACEHOLDER_INODE, splitPath } from "./path.ts";
-import { findPath, resolvePlace } from "./place.ts";
+import { joinPath, splitPath } from "./path.ts";
+import { findPath, isDirectory, resolvePlace } from "./place.ts";
 
 export interface Owner {
   readonly uid: number;
@@ -68,9 +68,7 @@ export function makeDirectories(
       sofar = joinPath(sofar, name);
       directory = findPath(filesystem, sofar) ?? make(sofar);
     }
-    const isDirectory =
-      directory.inode === PLACEHOLDER_INODE || modeType(readInode(filesystem, directory).mode) === Mode.DIR;
-    if (!isDirectory) throw new SystemError("EEXIST", "");
+    if (!isDirectory(filesystem, directory)) throw new SystemError("EEXIST", "");
     return directory;
   });
 }

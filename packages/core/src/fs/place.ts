@@ -1,9 +1,10 @@
 import type { Filesystem } from "../btree/index.ts";
 import { showName } from "../escape.ts";
+import { Mode, modeType } from "../format/index.ts";
 import { errnoOf, SystemError } from "../system-error.ts";
-import type { InodeId } from "./inode.ts";
+import { type InodeId, readInode } from "./inode.ts";
 import type { Place } from "./link-writer.ts";
-import { isDotDot, joinPath, type ResolveOptions, resolvePath, splitPath } from "./path.ts";
+import { isDotDot, joinPath, PLACEHOLDER_INODE, type ResolveOptions, resolvePath, splitPath } from "./path.ts";
 
 /** The last name of a path, and the directory that it is or would be in. */
 export function resolvePlace(filesystem: Filesystem, path: Buffer): Place {
@@ -17,6 +18,10 @@ export function resolvePlace(filesystem: Filesystem, path: Buffer): Place {
     directory: resolvePath(filesystem, names.length > 0 ? Buffer.concat([parent, Buffer.from("/")]) : parent),
     name,
   };
+}
+
+export function isDirectory(filesystem: Filesystem, id: InodeId): boolean {
+  return id.inode === PLACEHOLDER_INODE || modeType(readInode(filesystem, id).mode) === Mode.DIR;
 }
 
 /** As `resolvePath`, but nothing for a path that does not exist. */

@@ -58,7 +58,14 @@ export function removePath(
   options: JobOptions & { recursive?: boolean } = {},
 ): void {
   const failing = (at: Buffer) => (): string => `cannot remove '${showName(at)}'`;
-  const trail: Doomed[] = [{ ...attempt(failing(path), () => resolvePlace(transaction.filesystem, path)), path }];
+  const place = attempt(failing(path), () => {
+    // With a slash, the name of a symlink means the directory that it leads to, and that is not removed.
+    const found = resolvePlace(transaction.filesystem, path);
+    const entry = path.at(-1) === 0x2f && lookUp(transaction.filesystem, found.directory, found.name);
+    if (entry && entry.type !== FileType.DIR) throw new SystemError("ENOTDIR", "");
+    return found;
+  });
+  const trail: Doomed[] = [{ ...place, path }];
   const entered = new Set<string>();
   const identify = ({ directory }: Doomed): string => `${directory.tree} ${directory.inode}`;
   let done = 0;

@@ -1,0 +1,44 @@
+import { openImage } from "@btrfs-toolbox/host";
+import { expect } from "vitest";
+import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { blankImages } from "../support/kernel.ts";
+import { mustRun, REFERENCE } from "../support/run.ts";
+import { describeWithEngine } from "./model/engine-driver.ts";
+
+export const MiB = 2 ** 20;
+
+/** Made by Debian's mkfs, so that the engine is not tried only on its own work. */
+export function referenceImages(options = "", { devices = 1, size = 300 * MiB } = {}) {
+  const images = blankImages(devices, size);
+  mustRun(REFERENCE.mkfs, ["-q", ...options.split(" ").filter(Boolean), ...images]);
+  return images;
+}
+
+export const imageOptions = (images) => images.flatMap((image) => ["--image", image]);
+export const on = (images, ...args) => mustInProcess([...imageOptions(images), ...args]);
+
+export async function inspect(images, look) {
+  const filesystem = await openImage(images);
+  try {
+    return look(filesystem);
+  } finally {
+    filesystem.close();
+  }
+}
+
+export const filesOf = (images) => inspect(images, describeWithEngine);
+export const superblockOf = (images) => inspect(images, ({ superblock }) => superblock);
+
+/** Of the bytes, holes skipped. */
+export const fingerprint = (images) =>
+  mustRun("sh", ["-c", 'tar -cS --mtime=@0 -- "$@" 2>/dev/null | cksum', "sh", ...images]);
+
+/** One line of error, status 1, and not a byte changed. */
+export async function expectRefusal(images, args, message) {
+  const before = fingerprint(images);
+  const { status, stderr } = await inProcess(args);
+  expect(stderr).toMatch(/^ERROR: [^\n]*\n$/);
+  expect(stderr).toMatch(message);
+  expect(status).toBe(1);
+  expect(fingerprint(images)).toBe(before);
+}
