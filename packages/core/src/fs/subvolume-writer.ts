@@ -18,6 +18,7 @@ import {
   ObjectId,
   RootFlag,
   type RootItem,
+  type RootLink,
   showTree,
   TreeId,
   U64_MAX,
@@ -89,13 +90,24 @@ function prepare(transaction: Transaction, place: Place): bigint {
   return id;
 }
 
-function introduce(transaction: Transaction, id: bigint, place: Place, { qgroups = [] }: NewSubvolumeOptions): void {
-  const { filesystem, quota } = transaction;
+function addName(transaction: Transaction, id: bigint, place: Place): void {
   const { tree: parent, inode: directory } = place.directory;
   const index = addEntry(transaction, place, { location: rootLocation(id), type: FileType.DIR });
   const link = encodeRootLink({ directory, index, name: place.name });
   transaction.insert(ROOT_TREE, makeKey(parent, ItemType.ROOT_REF, id), link);
   transaction.insert(ROOT_TREE, makeKey(id, ItemType.ROOT_BACKREF, parent), link);
+}
+
+function removeName(transaction: Transaction, id: bigint, link: RootLink & { readonly parent: bigint }): void {
+  removeEntry(transaction, { directory: { tree: link.parent, inode: link.directory }, name: link.name }, link.index);
+  transaction.remove(ROOT_TREE, makeKey(link.parent, ItemType.ROOT_REF, id));
+  transaction.remove(ROOT_TREE, makeKey(id, ItemType.ROOT_BACKREF, link.parent));
+}
+
+function introduce(transaction: Transaction, id: bigint, place: Place, { qgroups = [] }: NewSubvolumeOptions): void {
+  const { filesystem, quota } = transaction;
+  const parent = place.directory.tree;
+  addName(transaction, id, place);
   indexUuids(transaction, id, true);
   if (quota.status) createQgroup(transaction, id);
   // With simple quotas, a subvolume belongs where the one around it does unless told otherwise.
@@ -166,6 +178,16 @@ export function snapshotSubvolume(
   return id;
 }
 
+/** Gives a subvolume another name in the same directory. */
+export function renameSubvolume(transaction: Transaction, id: bigint, name: Buffer): void {
+  const link = subvolumeLink(transaction.filesystem, id);
+  if (!link) throw new SystemError("EINVAL", `cannot rename ${showTree(id)}`);
+  const place = { directory: { tree: link.parent, inode: link.directory }, name };
+  requireVacant(transaction, place);
+  removeName(transaction, id, { ...link, name: Buffer.from(link.name) });
+  addName(transaction, id, place);
+}
+
 /** The subvolumes that are named directly in one. */
 export function childSubvolumes(reader: TreeReader, id: bigint): bigint[] {
   return Array.from(reader.items(ROOT_TREE, keysOf(id, ItemType.ROOT_REF)), ({ key }) => key.offset);
@@ -180,9 +202,7 @@ export function unlinkSubvolume(transaction: Transaction, id: bigint): void {
   if (!link) throw new SystemError("EINVAL", what);
   if (id === readDefaultSubvolume(filesystem)) throw new SystemError("EPERM", `${what}, which is the default`);
   if (childSubvolumes(filesystem, id).length > 0) throw new SystemError("ENOTEMPTY", what);
-  removeEntry(transaction, { directory: { tree: link.parent, inode: link.directory }, name: link.name }, link.index);
-  transaction.remove(ROOT_TREE, makeKey(link.parent, ItemType.ROOT_REF, id));
-  transaction.remove(ROOT_TREE, makeKey(id, ItemType.ROOT_BACKREF, link.parent));
+  removeName(transaction, id, link);
   indexUuids(transaction, id, false);
   transaction.updateRoot(id, { refs: 0, flags: flags | RootFlag.DEAD });
   transaction.put(ROOT_TREE, makeKey(ObjectId.ORPHAN, ItemType.ORPHAN_ITEM, id), Buffer.alloc(0));
