@@ -13,5 +13,7 @@ export * from "./ioctl.ts";
 export * from "./mounts.ts";
 export { addressOf, check, isAvailable, libc, type Path, simulateAbsence, terminated, type What } from "./native.ts";
 export * from "./pseudo-files.ts";
+export * from "./relative.ts";
 export * from "./status.ts";
+export * from "./transfer.ts";
 export * from "./xattr.ts";

@@ -8,6 +8,7 @@ const PROCESSORS = ["x64", "arm64", "riscv64", "loong64"];
 
 export const AT_FDCWD = -100;
 export const AT_SYMLINK_NOFOLLOW = 0x100;
+export const O_CLOEXEC = 0o2000000;
 
 export type Path = Buffer | string;
 /** The start of an error message, such as "cannot lock disk.img". */

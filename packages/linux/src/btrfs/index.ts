@@ -10,6 +10,7 @@ export * from "./open.ts";
 export * from "./quota.ts";
 export * from "./received.ts";
 export * from "./registration.ts";
+export * from "./send.ts";
 export * from "./subvolume.ts";
 export * from "./sysfs.ts";
 export * from "./volumes.ts";
