@@ -115,6 +115,8 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   check: () => import("@btrfs-toolbox/check/commands/check"),
 
   // Sending and receiving
+  receive: () => import("@btrfs-toolbox/stream/commands/receive"),
+  send: () => import("@btrfs-toolbox/stream/commands/send"),
 
   // Files in an image
   cat: () => import("@btrfs-toolbox/files/commands/cat"),

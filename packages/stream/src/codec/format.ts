@@ -27,6 +27,8 @@ export interface Attribute<T> {
 const bytes = (type: number): Attribute<Buffer> => ({ type });
 const fixed = <T>(type: number, field: Field<T>, fallback?: T): Attribute<T> => ({ type, field, fallback });
 
+const time = (type: number): Attribute<Timestamp> => fixed<Timestamp>(type, Timestamp);
+
 const path = bytes(15);
 const linkPath = bytes(17);
 const xattrName = bytes(13);
@@ -61,7 +63,7 @@ export const COMMANDS = {
   truncate: [17, { path, size }],
   chmod: [18, { path, mode }],
   chown: [19, { path, uid: fixed(6, u64), gid: fixed(7, u64) }],
-  utimes: [20, { path, atime: fixed(11, Timestamp), mtime: fixed(10, Timestamp), ctime: fixed(9, Timestamp) }],
+  utimes: [20, { path, atime: time(11), mtime: time(10), ctime: time(9) }],
   end: [21, {}],
   update_extent: [22, { path, offset, length: size }],
   fallocate: [23, { path, mode: fixed(25, u32), offset, length: size }],

@@ -21,7 +21,11 @@ import { receiveIntoImage } from "../receive/image.ts";
 import { receiveMounted } from "../receive/mounted.ts";
 import { widenStandardPipe } from "./pipes.ts";
 
-async function withInput<T>(context: Context, file: Buffer | undefined, use: (source: ByteSource) => T | Promise<T>): Promise<T> {
+async function withInput<T>(
+  context: Context,
+  file: Buffer | undefined,
+  use: (source: ByteSource) => T | Promise<T>,
+): Promise<T> {
   if (!file) {
     widenStandardPipe(0);
     return await use((into) => attempt("cannot read the stream", () => context.streams.read(into)));
@@ -79,7 +83,11 @@ An incremental stream needs its parent on the same filesystem.`,
     file: option("f", shownAs("FILE", path), "read this file, not standard input"),
     stopAtEnd: flag("e", "stop at the first end command, not at the end of the input"),
     chroot: flag("C|chroot", "make <path> the root directory of this process first"),
-    maxErrors: option("E|max-errors", shownAs("NERR", integer(0)), "give up at this many errors; 0 for never (default 1)"),
+    maxErrors: option(
+      "E|max-errors",
+      shownAs("NERR", integer(0)),
+      "give up at this many errors; 0 for never (default 1)",
+    ),
     rootMount: option("m", shownAs("ROOTMOUNT", path), "reach parents and clone sources through this mount"),
     forceDecompress: flag("force-decompress", "write compressed data as plain data"),
     dump: flag("dump", "verify the stream and print its operations, changing nothing"),
@@ -101,7 +109,11 @@ An incremental stream needs its parent on the same filesystem.`,
         : chroot
           ? receiveMounted(enterRoot(context, path), source, { ...options, rootMount: undefined })
           : receiveMounted(path, source, options);
-      const rows = received.map((one) => ({ name: one.name, received_uuid: one.receivedUuid, parent_uuid: one.parentUuid }));
+      const rows = received.map((one) => ({
+        name: one.name,
+        received_uuid: one.receivedUuid,
+        parent_uuid: one.parentUuid,
+      }));
       context.report(rows, () => []);
     });
   },

@@ -86,7 +86,8 @@ export class ImageInode implements OpenInode<ImageSource> {
     const fits =
       compression && encodingNumber(compression, this.transaction.filesystem.sectorSize) === operation.compression;
     // What would be inline in the source is better written plainly, which makes it inline here.
-    const saves = data.length > 0 && data.length < decodedLength && decodedLength > this.transaction.filesystem.sectorSize;
+    const saves =
+      data.length > 0 && data.length < decodedLength && decodedLength > this.transaction.filesystem.sectorSize;
     if (!fits || !saves) throw new SystemError("EINVAL", "");
     const view = { ramBytes: decodedLength, offset: decodedOffset, numBytes: length };
     this.contents().writeEncoded({ compression, bytes: data }, view, offset);

@@ -147,7 +147,7 @@ class ImageDraft extends ImageSubvolume implements Draft<InodeId, ImageSource> {
 
   finish(isFaithful: boolean): void {
     const { transaction, start, top } = this;
-    renameSubvolume(transaction, top.tree, { directory: this.directory, name: start.path });
+    renameSubvolume(transaction, top.tree, start.path);
     if (isFaithful) {
       setSubvolumeReceived(transaction, top.tree, { receivedUuid: start.uuid, stransid: start.ctransid });
       setSubvolumeReadOnly(transaction, top.tree, true);

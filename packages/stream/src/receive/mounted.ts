@@ -47,7 +47,10 @@ const DEFAULT_ACL = Buffer.from("system.posix_acl_default");
 const ACCESS_ACL = Buffer.from("system.posix_acl_access");
 
 function openDirectory({ directory, name }: Name): MountedDirectory {
-  return { fd: openAt(directory.fd, name, O_RDONLY | O_DIRECTORY | NO_SURPRISES), path: joinPath(directory.path, name) };
+  return {
+    fd: openAt(directory.fd, name, O_RDONLY | O_DIRECTORY | NO_SURPRISES),
+    path: joinPath(directory.path, name),
+  };
 }
 
 class MountedSubvolume implements OpenSubvolume<MountedDirectory, MountedSource> {
@@ -149,7 +152,8 @@ class MountedDraft extends MountedSubvolume implements Draft<MountedDirectory, M
   private dropAcls(entry: Name, mode: number): void {
     const inode = MountedInode.open(entry, () => {});
     try {
-      for (const name of modeType(mode) === Mode.DIR ? [ACCESS_ACL, DEFAULT_ACL] : [ACCESS_ACL]) inode.removeXattr(name);
+      for (const name of modeType(mode) === Mode.DIR ? [ACCESS_ACL, DEFAULT_ACL] : [ACCESS_ACL])
+        inode.removeXattr(name);
     } finally {
       inode.close();
     }

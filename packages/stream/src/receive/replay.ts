@@ -64,61 +64,80 @@ export class Replay<Directory, Source extends SourceFile> {
     paths.trim();
     switch (change.op) {
       case "mkfile":
-        return this.create(path, { mode: Mode.FILE | 0o600 });
+        this.create(path, { mode: Mode.FILE | 0o600 });
+        break;
       case "mkdir":
-        return this.create(path, { mode: Mode.DIR | 0o700 });
+        this.create(path, { mode: Mode.DIR | 0o700 });
+        break;
       case "mkfifo":
-        return this.create(path, { mode: Mode.FIFO | 0o600 });
+        this.create(path, { mode: Mode.FIFO | 0o600 });
+        break;
       case "mksock":
-        return this.create(path, { mode: Mode.SOCK | 0o600 });
+        this.create(path, { mode: Mode.SOCK | 0o600 });
+        break;
       case "symlink":
-        return this.create(path, { mode: Mode.SYMLINK | 0o777, target: withoutZero(change.target) });
+        this.create(path, { mode: Mode.SYMLINK | 0o777, target: withoutZero(change.target) });
+        break;
       case "mknod": {
         const type = modeType(Number(change.mode & 0xffffn));
         if (!NODE_TYPES.includes(type) || change.device > 0xffff_ffffn) throw new SystemError("EINVAL", "");
-        return this.create(path, { mode: type | 0o600, device: change.device });
+        this.create(path, { mode: type | 0o600, device: change.device });
+        break;
       }
       case "rename":
-        return this.rename(path, change.to);
+        this.rename(path, change.to);
+        break;
       case "link":
         this.release();
-        return draft.link(paths.namedEntry(change.existing), paths.namedEntry(path));
+        draft.link(paths.namedEntry(change.existing), paths.namedEntry(path));
+        break;
       case "unlink":
       case "rmdir":
         this.release();
         draft.remove(paths.namedEntry(path), change.op === "rmdir");
-        return paths.forget(path);
+        paths.forget(path);
+        break;
       case "write":
         requireRange(change.offset, change.data.length);
-        return this.open(path).write(change.data, change.offset);
+        this.open(path).write(change.data, change.offset);
+        break;
       case "encoded_write":
         requireRange(change.offset, change.length);
-        return writeEncoded(this.open(path), change, this.options.forceDecompress);
+        writeEncoded(this.open(path), change, this.options.forceDecompress);
+        break;
       case "clone":
-        return this.clone(change);
+        this.clone(change);
+        break;
       case "truncate":
         requireRange(change.size);
-        return this.open(path).truncate(change.size);
+        this.open(path).truncate(change.size);
+        break;
       case "fallocate":
         requireRange(change.offset, change.length);
-        return this.open(path).fallocate(change.mode, change.offset, change.length);
+        this.open(path).fallocate(change.mode, change.offset, change.length);
+        break;
       case "set_xattr":
-        return this.open(path).setXattr({ name: withoutZero(change.name), value: change.value });
+        this.open(path).setXattr({ name: withoutZero(change.name), value: change.value });
+        break;
       case "remove_xattr":
-        return this.open(path).removeXattr(withoutZero(change.name));
+        this.open(path).removeXattr(withoutZero(change.name));
+        break;
       case "chmod":
-        return this.open(path).setPermissions(Number(change.mode & 0o7777n));
+        this.open(path).setPermissions(Number(change.mode & 0o7777n));
+        break;
       case "chown":
-        return this.open(path).setOwner(toId(change.uid), toId(change.gid));
+        this.open(path).setOwner(toId(change.uid), toId(change.gid));
+        break;
       case "utimes":
-        return this.setTimes(path, change);
+        this.setTimes(path, change);
+        break;
       case "update_extent":
         if (!this.lacksData) this.options.onWarning?.("this stream was sent with --no-data: files lack their contents");
         this.lacksData = true;
-        return;
+        break;
       case "fileattr":
         // Reserved by version 2. No kernel sends it, and what its bits mean is not settled.
-        return;
+        break;
     }
   }
 

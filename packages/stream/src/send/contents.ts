@@ -125,7 +125,14 @@ export class FileSender {
       const offset = maxBigint(done, match.from);
       this.sendStored({ ...wanted, from: done, to: offset });
       const source = { from: sender.sourcePath(match), fromOffset: match.offset + offset - match.from };
-      sender.writer.write({ op: "clone", path, offset, length: match.to - offset, ...match.snapshot.identity, ...source });
+      sender.writer.write({
+        op: "clone",
+        path,
+        offset,
+        length: match.to - offset,
+        ...match.snapshot.identity,
+        ...source,
+      });
       done = match.to;
       this.size = maxBigint(this.size, done);
     }
