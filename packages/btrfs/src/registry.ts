@@ -148,6 +148,8 @@ export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
   "mkfs.btrfs": "mkfs",
   btrfstune: "tune",
   // Checking and rescuing
+  btrfsck: "check",
+  "fsck.btrfs": () => import("@btrfs-toolbox/check/commands/fsck"),
   "btrfs-find-root": () => import("@btrfs-toolbox/inspect/commands/find-root"),
   "btrfs-map-logical": () => import("@btrfs-toolbox/inspect/commands/map-logical"),
 };

@@ -1,7 +1,6 @@
 // What a block and its items must satisfy by themselves, wherever they are. The kernel refuses most of this too.
 import {
   BlockGroupFlag,
-  BlockHeader,
   HeaderFlag,
   hasFlag,
   ItemType,
@@ -84,20 +83,34 @@ function headerProblem({ filesystem, maxGeneration }: Inspection, block: TreeBlo
   return hasFlag(filesystem.volume.chunkAt(block.bytenr).type, kind) ? undefined : "lies in the wrong kind of chunk";
 }
 
+function typesOf(tree: bigint): ReadonlySet<number> | undefined {
+  return TYPES_BY_TREE.get(isFileTree(tree) ? TreeId.FS_TREE : tree);
+}
+
+export function itemProblem(
+  inspection: Inspection,
+  leaf: TreeBlock,
+  slot: number,
+  tree: bigint,
+  types = typesOf(tree),
+): Problem | undefined {
+  if (!types) return undefined;
+  const type = leaf.typeAt(slot);
+  let problem: Problem | undefined;
+  if (type <= T.EXTENT_DATA && !hasInodeNumber(leaf.bytes, leaf.slotStart(slot))) {
+    problem = specialObjectProblem(leaf.objectidAt(slot), type, tree);
+  } else if (type === T.ORPHAN_ITEM || type === UNTYPED) problem = ["unknown-key", "has a type that no inode has"];
+  if (!problem && !types.has(type)) problem = ["unknown-key", "has a type that does not belong in this tree"];
+  return problem ?? fileItemProblem(inspection, leaf, slot, tree);
+}
+
 export function checkBlock(inspection: Inspection, block: TreeBlock, tree: bigint): void {
-  const place = { tree, block: BlockHeader.get.bytenr(block.bytes) };
+  const place = { tree, block: block.bytenr };
   const wrongHeader = headerProblem(inspection, block, tree);
   if (wrongHeader) inspection.report("block-header", `${showBlock(place.block, tree)} ${wrongHeader}`, place);
-  const types = TYPES_BY_TREE.get(isFileTree(tree) ? TreeId.FS_TREE : tree);
-  if (block.level > 0 || !types) return;
-  for (let slot = 0, count = block.count; slot < count; slot++) {
-    const type = block.typeAt(slot);
-    let problem: Problem | undefined;
-    if (type <= T.EXTENT_DATA && !hasInodeNumber(block.bytes, block.slotStart(slot))) {
-      problem = specialObjectProblem(block.objectidAt(slot), type, tree);
-    } else if (type === T.ORPHAN_ITEM || type === UNTYPED) problem = ["unknown-key", "has a type that no inode has"];
-    if (!problem && !types.has(type)) problem = ["unknown-key", "has a type that does not belong in this tree"];
-    problem ??= fileItemProblem(inspection, block, slot, tree);
+  const types = typesOf(tree);
+  for (let slot = 0, count = block.level === 0 ? block.count : 0; slot < count; slot++) {
+    const problem = itemProblem(inspection, block, slot, tree, types);
     if (problem) inspection.reportItem(problem[0], tree, block.keyAt(slot), problem[1], place);
   }
 }

@@ -21,6 +21,7 @@ import {
   TreeId,
 } from "@btrfs-toolbox/core";
 import { Inspection } from "../inspection.ts";
+import { storedRange } from "../walk/pointers.ts";
 import { Walker } from "../walk/walker.ts";
 import { checkBlock } from "./items.ts";
 
@@ -43,9 +44,10 @@ function checkLoggedData(inspection: Inspection, log: Tree, subvolume: bigint, l
     const inode = log.get(inodeKey(key.objectid));
     if (!inode) complain("has no inode item");
     if (!inode || DiskExtent.get.type(data) !== FileExtentType.REGULAR) continue;
-    const { diskBytenr, diskNumBytes, compression, offset, numBytes } = DiskExtent.read(data);
+    const extent = DiskExtent.read(data);
+    const { diskBytenr, diskNumBytes } = extent;
     if (diskBytenr === 0) continue;
-    const [start, length] = compression ? [diskBytenr, diskNumBytes] : [diskBytenr + Number(offset), Number(numBytes)];
+    const [start, length] = storedRange(extent);
     logged.add(diskBytenr, diskBytenr + diskNumBytes);
     if (!filesystem.volume.findChunk(start + length - 1)) complain("points outside every chunk");
     else if (!hasFlag(InodeItem.get.flags(inode), InodeFlag.NODATASUM) && !summed.covers(start, start + length)) {

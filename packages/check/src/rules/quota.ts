@@ -1,12 +1,14 @@
 // Quota groups against a count of the extents.
 import {
   countQgroups,
+  type Filesystem,
   hasFlag,
   ItemType,
   isSimpleQuota,
   makeKey,
   QGROUP_STATUS_KEY,
   QgroupInfo,
+  type QgroupStatus,
   QgroupStatusFlag,
   type QgroupUsage,
   qgroupInfoKey,
@@ -42,6 +44,11 @@ export function isMiscounted({ stored, counted }: QgroupCount): boolean {
   return stored.referenced !== counted.referenced || stored.exclusive !== counted.exclusive;
 }
 
+export function awaitsRescan({ superblock }: Filesystem, status: QgroupStatus): boolean {
+  const isBehind = !isSimpleQuota(status) && status.generation !== superblock.generation;
+  return isBehind || hasFlag(status.flags, QgroupStatusFlag.RESCAN | QgroupStatusFlag.INCONSISTENT);
+}
+
 function checkRelations(inspection: Inspection): void {
   for (const { key } of inspection.items(tree)) {
     if (key.type !== ItemType.QGROUP_RELATION) continue;
@@ -61,8 +68,7 @@ export function checkQuotas(inspection: Inspection, canCount: boolean): void {
     return;
   }
   checkRelations(inspection);
-  const isBehind = !isSimpleQuota(status) && status.generation !== inspection.filesystem.superblock.generation;
-  if (isBehind || hasFlag(status.flags, QgroupStatusFlag.RESCAN | QgroupStatusFlag.INCONSISTENT)) {
+  if (awaitsRescan(inspection.filesystem, status)) {
     inspection.warn("the quota groups await a rescan, so their numbers are not compared");
     return;
   }

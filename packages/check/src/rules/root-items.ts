@@ -30,8 +30,20 @@ function itemProblem({ maxGeneration }: Inspection, id: bigint, item: RootItem):
   return id === TreeId.FS_TREE && item.refs === 0 ? "marks the top-level subvolume as deleted" : undefined;
 }
 
+export function absentTrees({ filesystem }: Inspection, roots: readonly Root[]): bigint[] {
+  const needed: bigint[] = [
+    TreeId.EXTENT_TREE,
+    TreeId.DEV_TREE,
+    TreeId.FS_TREE,
+    TreeId.CSUM_TREE,
+    TreeId.DATA_RELOC_TREE,
+  ];
+  if (filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE)) needed.push(TreeId.FREE_SPACE_TREE);
+  if (filesystem.hasCompatRo(CompatRo.BLOCK_GROUP_TREE)) needed.push(TreeId.BLOCK_GROUP_TREE);
+  return needed.filter((id) => !roots.some((root) => root.id === id));
+}
+
 export function checkRootItems(inspection: Inspection, roots: readonly Root[]): void {
-  const { filesystem } = inspection;
   const ids = new Set<bigint>();
   for (const { id, key, item } of roots) {
     const isSecond = ids.has(id) && id !== TreeId.TREE_RELOC;
@@ -45,16 +57,7 @@ export function checkRootItems(inspection: Inspection, roots: readonly Root[]): 
         : itemProblem(inspection, id, item);
     if (problem) inspection.reportItem("root-item", TreeId.ROOT_TREE, key, problem);
   }
-  const needed: bigint[] = [
-    TreeId.EXTENT_TREE,
-    TreeId.DEV_TREE,
-    TreeId.FS_TREE,
-    TreeId.CSUM_TREE,
-    TreeId.DATA_RELOC_TREE,
-  ];
-  if (filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE)) needed.push(TreeId.FREE_SPACE_TREE);
-  if (filesystem.hasCompatRo(CompatRo.BLOCK_GROUP_TREE)) needed.push(TreeId.BLOCK_GROUP_TREE);
-  for (const id of needed.filter((one) => !ids.has(one))) {
+  for (const id of absentTrees(inspection, roots)) {
     inspection.incomplete.add(id);
     const place = { tree: TreeId.ROOT_TREE, key: makeKey(id, ItemType.ROOT_ITEM) };
     inspection.report("root-missing", `${showTree(id)} has no root item`, place);

@@ -40,6 +40,17 @@ export function dataAddressAt(leaf: TreeBlock, slot: number): number {
   return leaf.bytes[at + FIELD.type] === FileExtentType.INLINE ? 0 : readNumber(leaf.bytes, at + FIELD.diskBytenr);
 }
 
+/** The bytes on disk that reading a file extent takes, and that need checksums. */
+export function storedRange({
+  compression,
+  diskBytenr,
+  diskNumBytes,
+  offset,
+  numBytes,
+}: DiskExtent): [start: number, length: number] {
+  return compression ? [diskBytenr, diskNumBytes] : [diskBytenr + Number(offset), Number(numBytes)];
+}
+
 function dataRef(leaf: TreeBlock, slot: number, byAddress: boolean): ExtentRef {
   if (byAddress) return { type: ItemType.SHARED_DATA_REF, parent: leaf.bytenr, count: 1 };
   const offset = BigInt.asUintN(64, leaf.offsetAt(slot) - DiskExtent.get.offset(leaf.bytes, leaf.dataStart(slot)));
@@ -51,6 +62,8 @@ export interface Pointer {
   readonly length: number;
   /** The first tree in which it was met. */
   readonly tree: bigint;
+  /** Of the block, or of the file extent item. */
+  readonly generation: bigint;
   /** For a pointer to a tree block. */
   readonly level?: number;
   /** For a pointer to data: the file extent item. */
@@ -69,16 +82,22 @@ export function collectPointers(
     isShared: () => false,
     pointer(edge, target) {
       const [length, level] = [filesystem.nodeSize, target?.level ?? edge.level];
-      found.get(edge.bytenr)?.push({ ref: blockRef(edge, byAddress), length, tree: edge.tree, level });
+      const generation = target?.generation ?? 0n;
+      found.get(edge.bytenr)?.push({ ref: blockRef(edge, byAddress), generation, length, tree: edge.tree, level });
     },
     block(block, tree) {
+      const isByAddress = byAddress(block, tree);
       for (let slot = 0; block.level === 0 && slot < block.count; slot++) {
         const address = dataAddressAt(block, slot);
         if (address === 0 || !found.has(address)) continue;
         const length = readNumber(block.bytes, block.dataStart(slot) + FIELD.diskNumBytes);
-        found
-          .get(address)
-          ?.push({ ref: dataRef(block, slot, byAddress(block, tree)), length, tree, key: block.keyAt(slot) });
+        found.get(address)?.push({
+          ref: dataRef(block, slot, isByAddress),
+          generation: DiskExtent.get.generation(block.bytes, block.dataStart(slot)),
+          length,
+          tree,
+          key: block.keyAt(slot),
+        });
       }
     },
   });

@@ -4,7 +4,10 @@ import {
   type BlockPointer,
   BlockReader,
   compareKeys,
+  decodeDirEntries,
+  entriesOf,
   type Item,
+  ItemType,
   identityFlaw,
   isFileTree,
   isUnreadable,
@@ -15,6 +18,7 @@ import {
   layoutFlaw,
   MAX_LEVEL,
   NodeSlot,
+  nameHash,
   TreeBlock,
 } from "@btrfs-toolbox/core";
 import { readNumber } from "../in-place.ts";
@@ -79,12 +83,44 @@ function likelyPlaces(leaf: TreeBlock, slot: number, ceiling: number): [number, 
   return nextEnd === ceiling - size ? [bySize, stated, byOffset] : [stated, byOffset, bySize];
 }
 
-function salvageLeaf(leaf: TreeBlock): TreeBlock {
+/** Whether the items, wherever they say they are, fill the end of the block without gap or overlap. */
+function isTiled(leaf: TreeBlock): boolean {
+  const slots = Array.from({ length: slotsThatFit(leaf) }, (_, slot) => slot);
+  const endOf = (slot: number): number => leaf.dataStart(slot) + leaf.dataSize(slot);
+  slots.sort((a, b) => endOf(b) - endOf(a) || leaf.dataStart(b) - leaf.dataStart(a));
+  return slots.every(
+    (slot, index) => endOf(slot) === (index === 0 ? leaf.bytes.length : leaf.dataStart(slots[index - 1] as number)),
+  );
+}
+
+/** Where keys have changed places without their data, sorting the keys alone makes items that make sense again. */
+function withKeysSorted(leaf: TreeBlock): TreeBlock {
+  const items = entriesOf(leaf);
+  const keys = items.map(({ key }) => key).sort(compareKeys);
+  const sorted = packLeaf(
+    leaf,
+    items.map(({ data }, slot) => ({ key: keys[slot] as Key, data })),
+  );
+  const countNonsense = (block: TreeBlock): number =>
+    entriesOf(block).filter(({ key, data }, slot) => {
+      if (itemShapeProblem(block, slot)) return true;
+      return (
+        key.type === ItemType.DIR_ITEM &&
+        decodeDirEntries(data).some(({ name }) => BigInt(nameHash(name)) !== key.offset)
+      );
+    }).length;
+  return countNonsense(sorted) === 0 && countNonsense(leaf) > 0 ? sorted : leaf;
+}
+
+function salvageLeaf(damaged: TreeBlock): TreeBlock {
+  const isInPlace = damaged.count === slotsThatFit(damaged) && isTiled(damaged);
+  const leaf = isInPlace ? withKeysSorted(damaged) : damaged;
   const items: Item[] = [];
   let ceiling = leaf.bytes.length;
   for (let slot = 0; slot < slotsThatFit(leaf) && leaf.slotStart(slot + 1) <= ceiling; slot++) {
     const key = leaf.keyAt(slot);
-    const candidates = likelyPlaces(leaf, slot, ceiling)
+    const stated = leaf.dataStart(slot) + leaf.dataSize(slot);
+    const candidates = likelyPlaces(leaf, slot, isInPlace ? stated : ceiling)
       .filter(([start, end]) => start >= leaf.slotStart(slot + 1) && start <= end && end <= leaf.bytes.length)
       .map(([start, end]) => ({ key, start, data: leaf.bytes.subarray(start, end) }));
     const good = candidates.find((item) => !itemShapeProblem(packLeaf(leaf, [item]), 0));

@@ -75,7 +75,7 @@ function indexUuid(transaction: Transaction, id: bigint, uuid: Uuid, type: UuidI
   putRecords(transaction, TreeId.UUID_TREE, uuidKey(uuid, type), ids.length > 0 ? [data] : []);
 }
 
-function indexUuids(transaction: Transaction, id: bigint, isListed: boolean): void {
+export function indexUuids(transaction: Transaction, id: bigint, isListed: boolean): void {
   const { uuid, receivedUuid } = liveRoot(transaction, id);
   indexUuid(transaction, id, uuid, ItemType.UUID_KEY_SUBVOL, isListed);
   indexUuid(transaction, id, receivedUuid, ItemType.UUID_KEY_RECEIVED_SUBVOL, isListed);

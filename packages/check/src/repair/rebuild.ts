@@ -1,0 +1,173 @@
+// For when blocks are damaged or the extent tree cannot be trusted, and so an ordinary transaction cannot be either.
+// It mends the blocks by copying them, and counts all space afresh, under one commit.
+import {
+  BlockGroup,
+  BlockGroupFlag,
+  BtrfsError,
+  type Chunk,
+  decodeRootItem,
+  type Filesystem,
+  hasFlag,
+  type Item,
+  ItemType,
+  isSubvolumeId,
+  MAX_LEVEL,
+  MIN_KEY,
+  metadataUuidOf,
+  minBigint,
+  ObjectId,
+  type Range,
+  RootFlag,
+  RootItem,
+  showKey,
+  showTree,
+  TreeId,
+  unknownFlags,
+} from "@btrfs-toolbox/core";
+import { RangeTable } from "../in-place.ts";
+import { Inspection } from "../inspection.ts";
+import { absentTrees } from "../rules/root-items.ts";
+import { dropProgress, listRoots, type Root } from "../walk/roots.ts";
+import { fillExtentTree } from "./extent-tree.ts";
+import { ItemMender } from "./items.ts";
+import { Rewriter } from "./rewrite.ts";
+import { recordSpace } from "./space.ts";
+import { ALLOWED, change, type Mend, type Workshop } from "./step.ts";
+import { DataPlan, type Span, Usage } from "./survey.ts";
+
+/** Nothing is in them that the other trees do not say. */
+const DERIVED: readonly bigint[] = [TreeId.EXTENT_TREE, TreeId.FREE_SPACE_TREE, TreeId.BLOCK_GROUP_TREE];
+
+/** The sectors that ascending spans touch, within chunks. */
+function footprint({ volume, sectorSize }: Filesystem, spans: Iterable<Span>): RangeTable {
+  const table = new RangeTable();
+  for (const { start, length } of spans) {
+    const chunk = volume.findChunk(start);
+    const isWhole = chunk && start + length <= chunk.start + chunk.length;
+    if (isWhole && start % sectorSize === 0 && length % sectorSize === 0) table.extend(start, start + length);
+  }
+  return table;
+}
+
+function* within(table: RangeTable, { start, length }: Chunk): Generator<Range, void> {
+  for (let index = table.firstAfter(start); index < table.count && table.start(index) < start + length; index++) {
+    yield [Math.max(start, table.start(index)), Math.min(start + length, table.end(index))];
+  }
+}
+
+function blockAllocator(filesystem: Filesystem, occupied: RangeTable): (tree: bigint) => number {
+  const { volume, nodeSize, devItems, superblock } = filesystem;
+  const groups = new Map<Chunk, BlockGroup>();
+  const isOwn = ({ stripes }: Chunk): boolean =>
+    stripes.every(({ devid }) => devItems.get(devid)?.fsid === metadataUuidOf(superblock));
+  return (tree) => {
+    const kind = tree === TreeId.CHUNK_TREE ? BlockGroupFlag.SYSTEM : BlockGroupFlag.METADATA;
+    for (const chunk of volume.chunks.filter((one) => hasFlag(one.type, kind) && isOwn(one))) {
+      const group = groups.get(chunk) ?? new BlockGroup(chunk, within(occupied, chunk));
+      groups.set(chunk, group);
+      const range = group.reserve(nodeSize, nodeSize, nodeSize);
+      if (range) return range[0];
+    }
+    throw new BtrfsError("no-space", `${filesystem.name} has no free metadata space to put mended blocks in`);
+  };
+}
+
+/** The root item as it should be, once its tree has been rewritten. */
+function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: bigint): RootItem | undefined {
+  const { id, item, pointer } = root;
+  // What is half deleted may as well be deleted.
+  const isGoing = dropProgress(root) !== undefined;
+  if (isGoing && id === TreeId.TREE_RELOC) return undefined;
+  const renewed = isGoing || DERIVED.includes(id) ? rewriter.emptyTree(id) : rewriter.rewrite(id, pointer);
+  return {
+    ...item,
+    ...renewed,
+    ...(isGoing || item.dropLevel > MAX_LEVEL ? { dropProgress: MIN_KEY, dropLevel: 0 } : {}),
+    ...(DERIVED.includes(id) ? { bytesUsed: 0n } : {}),
+    generationV2: renewed.generation,
+    lastSnapshot: minBigint(item.lastSnapshot, now),
+    flags: item.flags & ~unknownFlags(RootFlag, item.flags),
+    rootDirId: isSubvolumeId(id) ? ObjectId.ROOT_DIR : item.rootDirId,
+    refs: id === TreeId.FS_TREE ? 1 : item.refs,
+  };
+}
+
+/** Points `filesystem`, in memory, at mended trees, of which the derived ones are empty. */
+function rewriteTrees({ filesystem }: Workshop, rewriter: Rewriter, roots: readonly Root[]): void {
+  const renewed = new Map<string, RootItem | undefined>();
+  for (const root of roots) {
+    const { key, item } = root;
+    if (key && item)
+      renewed.set(showKey(key), renewRoot(rewriter, { ...root, item }, filesystem.superblock.generation));
+  }
+  const renewItems = (items: Item[]): Item[] =>
+    items.flatMap((item) => {
+      if (item.key.type !== ItemType.ROOT_ITEM) return [item];
+      const next = renewed.get(showKey(item.key));
+      if (!next) return [];
+      const data = RootItem.encode(next).subarray(0, item.data.length);
+      return [data.equals(RootItem.encode(decodeRootItem(item.data))) ? item : { key: item.key, data }];
+    });
+  const tops = [TreeId.CHUNK_TREE, TreeId.ROOT_TREE].map((id) => {
+    const edit = id === TreeId.ROOT_TREE ? renewItems : undefined;
+    return { id, root: rewriter.rewrite(id, filesystem.tree(id).root, edit) };
+  });
+  filesystem.resetTrees();
+  filesystem.blocks.forget();
+  for (const { id, root } of tops) filesystem.tree(id).root = root;
+}
+
+export const rebuild: Mend = async (workshop, findings) => {
+  const { filesystem, job, say } = workshop;
+  const before = new Inspection(filesystem, job);
+  const oldRoots = listRoots(before);
+  const usage = new Usage(before, oldRoots);
+  const disputed = findings.flatMap(({ kind, logical }) => (kind === "extent-reference" && logical ? [logical] : []));
+  const plan = new DataPlan(before, usage, disputed);
+  const occupied = footprint(
+    filesystem,
+    [...usage.spans(), ...plan.reclaimable].sort((a, b) => a.start - b.start),
+  );
+  const rewriter = new Rewriter(before, {
+    damaged: new Set(findings.flatMap(({ block }) => block ?? [])),
+    mender: new ItemMender(before, plan, say),
+    allocate: blockAllocator(filesystem, occupied),
+    say,
+  });
+  rewriteTrees(workshop, rewriter, oldRoots);
+
+  const after = new Inspection(filesystem, job);
+  const roots = listRoots(after);
+  const spans = [...new Usage(after, roots).spans()];
+  const used = footprint(filesystem, spans);
+  // Until the commit, the old trees are what a cut would leave, so their space is given up only with it.
+  const both = (chunk: Chunk): Range[] => [...within(occupied, chunk), ...within(used, chunk)];
+  const absent = absentTrees(after, roots);
+  await change(
+    workshop,
+    (transaction) => {
+      const chunks = [...filesystem.volume.chunks];
+      for (const chunk of chunks) {
+        for (const [start, end] of within(occupied, chunk)) {
+          for (const [from, to] of used.gaps(start, end)) transaction.space.markUnused(from, to - from);
+        }
+      }
+      filesystem.superblock.bytesUsed = used.covered(0, Infinity);
+      for (const id of absent) {
+        transaction.createTree(id, { rootDirId: id === TreeId.DATA_RELOC_TREE ? ObjectId.ROOT_DIR : 0n });
+        say(`made ${showTree(id)}`);
+      }
+      recordSpace(transaction, chunks);
+      fillExtentTree(
+        transaction,
+        before,
+        after,
+        roots,
+        spans.map(({ start }) => start),
+      );
+      transaction.quota.rescan();
+    },
+    { occupied: both, allow: [...ALLOWED, ...(absent.includes(TreeId.DEV_TREE) ? ["replace" as const] : [])] },
+  );
+  say("rebuilt the extent tree and the accounts of space");
+};
