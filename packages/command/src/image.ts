@@ -9,7 +9,7 @@ export interface ImageRequest extends Omit<ImageOptions, "writable" | "wrap"> {
 }
 
 export function imagePaths(context: Context, { devices = [] }: ImageRequest): Buffer[] {
-  const paths = [...devices, ...context.images];
+  const paths = [...devices, ...context.images.filter((image) => !devices.some((device) => device.equals(image)))];
   if (paths.length > 0) return paths;
   throw usageError(`'${context.words.join(" ")}' works on an unmounted filesystem: name it with --image`);
 }

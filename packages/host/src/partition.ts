@@ -37,7 +37,10 @@ export function selectPartition(disk: Device, { partition, offset }: Placement =
     const instead = partitions.length > 0 ? `it has ${numbers(partitions)}` : "it has none";
     throw new BtrfsError("not-found", `${disk.name} has no partition ${partition}: ${instead}`);
   }
-  const candidates = partitions.filter((candidate) => hasSuperblock(partitionDevice(disk, candidate)));
+  const holding = (copy: number): Partition[] =>
+    partitions.filter((one) => hasSuperblock(partitionDevice(disk, one), copy));
+  // Where the first superblock is lost, the second still tells which partition to rescue.
+  const candidates = holding(0).length > 0 ? holding(0) : holding(1);
   if (candidates.length > 1) {
     const message = `${disk.name} has btrfs in the partitions ${numbers(candidates)}; choose one with --partition`;
     throw new BtrfsError("invalid-argument", message);

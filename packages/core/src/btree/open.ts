@@ -117,11 +117,13 @@ function useBackupRoot(filesystem: Filesystem): void {
 }
 
 /** A device that the chunk tree does not list was given by mistake, unless it is the target of a replacement. */
-function rejectStrangers(filesystem: Filesystem): void {
+function rejectStrangers(filesystem: Filesystem, options: OpenOptions): void {
   const attached = new Set(filesystem.volume.devices.values());
   for (const { device, superblock } of filesystem.members) {
     if (attached.has(device) || (superblock.devItem.devid === 0n && superblock.fsid === filesystem.superblock.fsid))
       continue;
+    // A damaged chunk tree may have lost the item of a true member.
+    if (options.onChunkDamage && mayJoin(superblock, filesystem.superblock, options)) continue;
     throw new BtrfsError(
       "invalid-argument",
       `${device.name} is not a device of the filesystem ${filesystem.superblock.fsid}`,
@@ -171,7 +173,7 @@ export async function openFilesystem(devices: readonly Device[], options: OpenOp
   const members: Member[] = [];
   try {
     const filesystem = await load(await gatherMembers(members, devices, options), members, options);
-    if (!options.onChunkDamage) rejectStrangers(filesystem);
+    rejectStrangers(filesystem, options);
     if (options.useBackupRoot) useBackupRoot(filesystem);
     if (options.treeRoot !== undefined) filesystem.tree(TreeId.ROOT_TREE).root = { bytenr: options.treeRoot };
     return filesystem;

@@ -1,4 +1,4 @@
-import { address, fixedBytes, struct, u8, u32 } from "../format/index.ts";
+import { type Field, fixedBytes, struct, u8, u32, u64 } from "../format/index.ts";
 import { type Device, readBytes } from "./device.ts";
 
 export interface Partition {
@@ -19,6 +19,13 @@ const PROTECTIVE_TYPE = 0xee;
 const EXTENDED_TYPES = [0x05, 0x0f, 0x85];
 const MAX_PARTITIONS = 1024;
 
+/** A number too large to be exact lies past the end of any device, which is all that matters about it. */
+const sectorNumber: Field<number> = {
+  size: u64.size,
+  read: (bytes, at) => Number(u64.read(bytes, at)),
+  write: (bytes, at, value) => u64.write(bytes, at, BigInt(value)),
+};
+
 const MbrEntry = struct({
   status: u8,
   firstChs: fixedBytes(3),
@@ -30,11 +37,11 @@ const MbrEntry = struct({
 const GptHeader = struct({
   signature: fixedBytes(8),
   other: fixedBytes(64),
-  entriesSector: address,
+  entriesSector: sectorNumber,
   entryCount: u32,
   entrySize: u32,
 });
-const GptEntry = struct({ type: fixedBytes(16), id: fixedBytes(16), first: address, last: address });
+const GptEntry = struct({ type: fixedBytes(16), id: fixedBytes(16), first: sectorNumber, last: sectorNumber });
 
 function mbrEntries(device: Device, sector: number): ReturnType<typeof MbrEntry.read>[] | undefined {
   if ((sector + 1) * MBR_SECTOR > device.size) return undefined;

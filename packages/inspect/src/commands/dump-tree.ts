@@ -11,12 +11,12 @@ import {
   versionLine,
   zeroOrMore,
 } from "@btrfs-toolbox/command";
-import { BtrfsError, type Filesystem, Superblock, showTree, type TreeBlock, TreeId } from "@btrfs-toolbox/core";
+import { BtrfsError, type Filesystem, Superblock, showTree, type TreeBlock } from "@btrfs-toolbox/core";
 import { blockFields, blockPrinter } from "../dump/block.ts";
 import type { DumpStyle } from "../dump/formats.ts";
 import { Printer } from "../dump/printer.ts";
 import { BACKUP_OFFSETS, BRIEF_BACKUP, superblockSubject } from "../dump/superblock.ts";
-import { chosenTrees, type DumpedTree, type TreeChoice } from "../dump/trees.ts";
+import { chosenTrees, type DumpedTree, isInSuperblock, type TreeChoice } from "../dump/trees.ts";
 import { collect, type Fields, printing } from "../dump/view.ts";
 import { readAnyBlock, type WalkOptions, walkBlocks } from "../dump/walk.ts";
 import { treeId } from "./tree-id.ts";
@@ -53,8 +53,7 @@ function* trees({ filesystem, request, walk }: Dump): Generator<DumpedTree, void
 }
 
 function hasTotals({ tree, extents, device, uuid }: Request): boolean {
-  const isOwnedBySuperblock = tree === TreeId.ROOT_TREE || tree === TreeId.CHUNK_TREE || tree === TreeId.TREE_LOG;
-  return !extents && !device && !uuid && !isOwnedBySuperblock;
+  return !extents && !device && !uuid && !isInSuperblock(tree);
 }
 
 function printText(dump: Dump, out: Printer): void {
@@ -70,7 +69,7 @@ function printText(dump: Dump, out: Printer): void {
     if (request.roots) out.text(`${title}${key ? "" : ":"} ${root.bytenr} level ${root.level}\n`);
     else {
       out.text(`${title}${key && !request.extents ? " " : ""}\n`);
-      for (const block of walkBlocks(filesystem, root, walk)) print(block);
+      for (const block of walkBlocks(filesystem, root, walk)) if (block.level === 0 || !request.extents) print(block);
     }
   }
   if (!hasTotals(request)) return;
@@ -126,7 +125,7 @@ export const dumpTree = command({
   supports: ["json", "image", "partition"],
   operands: { devices: zeroOrMore(path, "device") },
   options: {
-    extents: flag("e|extents", "only the extent and device trees"),
+    extents: flag("e|extents", "only the leaves of the extent and device trees"),
     device: flag("d|device", "only the root, chunk and device trees"),
     roots: flag("r|roots", "only where each tree's root is"),
     backups: flag("R|backups", "as --roots, and the superblock's backup roots"),

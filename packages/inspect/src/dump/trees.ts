@@ -35,6 +35,10 @@ const TITLES = new Map<bigint, string>([
   [TreeId.DATA_RELOC_TREE, "data reloc"],
 ]);
 
+export function isInSuperblock(tree: bigint | undefined): boolean {
+  return tree === TreeId.ROOT_TREE || tree === TreeId.CHUNK_TREE || tree === TreeId.TREE_LOG;
+}
+
 function isChosen(id: bigint, { tree, extents, device, uuid }: TreeChoice): boolean {
   if (tree !== undefined && tree !== id) return false;
   if (id === TreeId.EXTENT_TREE) return !device && !uuid;
@@ -55,7 +59,7 @@ export function* chosenTrees(
   const logTrees = logRoot ? [{ id: TreeId.TREE_LOG, title: "log root tree", root: logRoot }] : [];
   const { tree, extents, uuid } = choice;
   yield* [rootTree, chunkTree, ...logTrees].filter(({ id }) => (tree === undefined ? !extents && !uuid : tree === id));
-  if (tree === TreeId.ROOT_TREE || tree === TreeId.CHUNK_TREE) return;
+  if (isInSuperblock(tree)) return;
   for (const lister of [rootTree, ...logTrees]) {
     for (const { key, root } of treesListedIn(filesystem, lister.root, listing)) {
       const id = key.objectid;
