@@ -1,5 +1,7 @@
+import { Transaction, transact } from "@btrfs-toolbox/core";
 import { openImage } from "@btrfs-toolbox/host";
-import { expect } from "vitest";
+import { expect, vi } from "vitest";
+import { defer } from "../support/cleanup.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { blankImages } from "../support/kernel.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
@@ -24,6 +26,24 @@ export async function inspect(images, look) {
   } finally {
     filesystem.close();
   }
+}
+
+export async function change(images, action, options) {
+  const filesystem = await openImage(images, { writable: true });
+  try {
+    return await transact(filesystem, action, options);
+  } finally {
+    filesystem.close();
+  }
+}
+
+/** Until the test ends, a job that may commit does so at every `interval`th chance, as if room were short. */
+export function commitInSteps(interval) {
+  let chances = 0;
+  const spy = vi
+    .spyOn(Transaction.prototype, "wantsCommit", "get")
+    .mockImplementation(() => ++chances % interval === 0);
+  defer(() => spy.mockRestore());
 }
 
 export const filesOf = (images) => inspect(images, describeWithEngine);

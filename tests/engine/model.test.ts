@@ -1,15 +1,15 @@
-import { enableQuotas, hasFlag, QgroupStatusFlag, readQuotaStatus, transact } from "@btrfs-toolbox/core";
+import { enableQuotas, hasFlag, QgroupStatusFlag, readQuotaStatus } from "@btrfs-toolbox/core";
 import { openImage } from "@btrfs-toolbox/host";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { blankImages, kernelScrub, referenceCheck, whileMounted } from "../support/kernel.ts";
+import { kernelScrub, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun, REFERENCE, run } from "../support/run.ts";
+import { change, MiB, referenceImages } from "./images.ts";
 import { describeWithEngine, engineDriver } from "./model/engine-driver.ts";
 import { describeMounted, kernelDriver } from "./model/kernel-driver.ts";
 import { choices, Model } from "./model/model.ts";
 
-const MiB = 2 ** 20;
 /** More runs, from other seeds, find more: MODEL_RUNS=50 MODEL_SEED=7. */
 const RUNS = {
   seed: Number(process.env.MODEL_SEED ?? 1),
@@ -36,19 +36,11 @@ function drive(driver, model, batch) {
   }
 }
 
-async function withEngine(images, action) {
-  const filesystem = await openImage(images, { writable: true });
-  try {
-    // So little that blocks are written out, and copied again, within a transaction.
-    await transact(filesystem, action, { maxDirtyBytes: 128 * 1024 });
-  } finally {
-    filesystem.close();
-  }
-}
+// So little memory that blocks are written out, and copied again, within a transaction.
+const withEngine = (images, action) => change(images, action, { maxDirtyBytes: 128 * 1024 });
 
 async function makeImages({ mkfs, devices = 1, quota }) {
-  const images = blankImages(devices, 400 * MiB);
-  mustRun(REFERENCE.mkfs, ["-q", ...mkfs.split(" "), ...images]);
+  const images = referenceImages(mkfs, { devices, size: 400 * MiB });
   if (quota) await withEngine(images, (transaction) => enableQuotas(transaction, { simple: quota === "simple" }));
   return images;
 }
