@@ -1,9 +1,10 @@
-import { Transaction, transact } from "@btrfs-toolbox/core";
+import { Incompat, Transaction, transact } from "@btrfs-toolbox/core";
 import { openImage } from "@btrfs-toolbox/host";
 import { expect, vi } from "vitest";
+import { ownCheck } from "../support/check.ts";
 import { defer } from "../support/cleanup.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
-import { blankImages } from "../support/kernel.ts";
+import { blankImages, referenceCheck } from "../support/kernel.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { describeWithEngine } from "./model/engine-driver.ts";
 
@@ -44,6 +45,12 @@ export function commitInSteps(interval) {
     .spyOn(Transaction.prototype, "wantsCommit", "get")
     .mockImplementation(() => ++chances % interval === 0);
   defer(() => spy.mockRestore());
+}
+
+/** Ours, and Debian's unless the filesystem has simple quotas, which it does not know. */
+export async function bothCheckers(images) {
+  await ownCheck(images);
+  if (!(await inspect(images, (filesystem) => filesystem.hasIncompat(Incompat.SIMPLE_QUOTA)))) referenceCheck(images);
 }
 
 export const filesOf = (images) => inspect(images, describeWithEngine);

@@ -2,10 +2,10 @@ import { enableQuotas, hasFlag, QgroupStatusFlag, readQuotaStatus } from "@btrfs
 import { openImage } from "@btrfs-toolbox/host";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { kernelScrub, referenceCheck, whileMounted } from "../support/kernel.ts";
+import { kernelScrub, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun, REFERENCE, run } from "../support/run.ts";
-import { change, MiB, referenceImages } from "./images.ts";
+import { bothCheckers, change, MiB, referenceImages } from "./images.ts";
 import { describeWithEngine, engineDriver } from "./model/engine-driver.ts";
 import { describeMounted, kernelDriver } from "./model/kernel-driver.ts";
 import { choices, Model } from "./model/model.ts";
@@ -21,7 +21,7 @@ const RUNS = {
 const LAYOUTS = [
   { title: "small nodes with quotas", mkfs: "-n 4096", quota: "full" },
   { title: "old features, mixed", mkfs: "-M -O ^no-holes,^skinny-metadata,^extref -R ^free-space-tree", quota: "full" },
-  { title: "raid1 with xxhash", mkfs: "-n 4096 -d raid1 -m raid1 --csum xxhash", devices: 3 },
+  { title: "raid1 with simple quotas", mkfs: "-n 4096 -d raid1 -m raid1 --csum xxhash", devices: 3, quota: "simple" },
   { title: "raid6 with sha256", mkfs: "-n 8192 -d raid6 -m raid5 --csum sha256", devices: 4 },
   { title: "raid10 and raid0", mkfs: "-n 4096 -d raid0 -m raid10", devices: 4, quota: "full" },
 ];
@@ -51,7 +51,7 @@ async function expectEngineView(images, model) {
   // The checkers pass over numbers that are marked as inconsistent.
   expect(hasFlag(readQuotaStatus(filesystem)?.flags ?? 0n, QgroupStatusFlag.INCONSISTENT)).toBe(false);
   filesystem.close();
-  referenceCheck(images);
+  await bothCheckers(images);
 }
 
 describeWith(["kernel", "reference", "getfattr"], "random operations against a model", () => {
@@ -81,7 +81,7 @@ describeWith(["kernel", "reference", "getfattr"], "random operations against a m
           drive(kernelDriver(top), model, all[round]);
           if (round === 2) mustRun(REFERENCE.btrfs, ["balance", "start", "--full-balance", top]);
           // Some of the kernel's own operations leave the numbers marked as inconsistent.
-          if (layout.quota) run(REFERENCE.btrfs, ["quota", "rescan", "-w", top]);
+          if (layout.quota === "full") run(REFERENCE.btrfs, ["quota", "rescan", "-w", top]);
         };
         whileMounted(images, byKernel, { options: round ? ["compress=zstd"] : [] });
         await withEngine(images, (transaction) => drive(engineDriver(transaction), model, all[round + 1]));

@@ -1,11 +1,11 @@
 import * as core from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
-import { referenceCheck, whileMounted } from "../support/kernel.ts";
+import { whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { forEachPowerCut, recordWrites } from "../support/power-cut.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { plainTree } from "../support/trees.ts";
-import { change, commitInSteps, filesOf, inspect, on, referenceImages, superblockOf } from "./images.ts";
+import { bothCheckers, change, commitInSteps, filesOf, inspect, on, referenceImages, superblockOf } from "./images.ts";
 import { engineDriver } from "./model/engine-driver.ts";
 import { describeMounted } from "./model/kernel-driver.ts";
 
@@ -46,7 +46,7 @@ describeWith(["kernel", "reference", "getfattr"], "a power cut", () => {
         const files = await filesOf(cut);
         const isNew = files.join() === after.join();
         expect(files).toEqual(isNew || isComplete ? after : before);
-        referenceCheck(cut);
+        await bothCheckers(cut);
         // No write hole: what was committed can be rebuilt from parity that the cut did not reach.
         if (devices > 1 && !isNew) expect(await filesOf(cut.slice(1))).toEqual(before);
         if (!seen.has(isNew)) whileMounted(cut, (top) => expect(describeMounted(top)).toEqual(files));
@@ -66,14 +66,14 @@ describeWith(["kernel", "reference", "getfattr"], "a power cut", () => {
     await forEachPowerCut(
       recording,
       async (cut) => {
-        referenceCheck(cut);
+        await bothCheckers(cut);
         if (!(await inspect(cut, (filesystem) => filesystem.findRoot(256n)?.item.dropLevel))) return;
         if (halfDropped++ % 2)
           whileMounted(cut, (top) =>
             mustRun("sh", ["-c", '"$0" filesystem sync "$1" && "$0" subvolume sync "$1"', REFERENCE.btrfs, top]),
           );
         else await change(cut, core.dropDeletedSubvolumes);
-        referenceCheck(cut);
+        await bothCheckers(cut);
         expect(await filesOf(cut)).toEqual(after);
         expect(await inspect(cut, (filesystem) => filesystem.findRoot(256n))).toBeUndefined();
         expect(Math.abs((await superblockOf(cut)).bytesUsed - bytesUsed)).toBeLessThan(100_000);
@@ -91,7 +91,7 @@ describeWith(["kernel", "reference", "getfattr"], "a power cut", () => {
     await forEachPowerCut(
       recording,
       async (cut) => {
-        referenceCheck(cut);
+        await bothCheckers(cut);
         await on(cut, "rm", "-rf", "/s/old");
         expect(await filesOf(cut)).toEqual(after);
       },

@@ -13,13 +13,23 @@ import { openDevice } from "@btrfs-toolbox/host";
 import { expect, test, vi } from "vitest";
 import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { inProcess } from "../support/in-process.ts";
-import { attachLoop, kernelScrub, mount, referenceCheck, whileMounted } from "../support/kernel.ts";
+import { attachLoop, kernelScrub, mount, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages } from "../support/power-cut.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { noise, plainTree, variedTree } from "../support/trees.ts";
-import { expectRefusal, filesOf, fingerprint, imageOptions, MiB, on, referenceImages, superblockOf } from "./images.ts";
+import {
+  bothCheckers,
+  expectRefusal,
+  filesOf,
+  fingerprint,
+  imageOptions,
+  MiB,
+  on,
+  referenceImages,
+  superblockOf,
+} from "./images.ts";
 
 const refuses = (images, args, message) => expectRefusal(images, [...imageOptions(images), ...args], message);
 const pathsOf = async (images) => (await filesOf(images)).map((line) => line.split(" ")[0]);
@@ -34,7 +44,7 @@ describeWith(["kernel", "reference", "setfacl", "getfattr"], "put, rm and mkdir"
     const tree = variedTree();
     const empty = (await superblockOf(images)).bytesUsed;
     await on(images, "put", ...extra, tree, "/copy");
-    referenceCheck(images);
+    await bothCheckers(images);
     const verify = (top) => {
       expect(manifest(join(top, "copy"))).toEqual(manifest(tree));
       expect(statSync(join(top, "copy/a/sparse")).blocks * 512).toBeLessThan(20_000);
@@ -46,7 +56,7 @@ describeWith(["kernel", "reference", "setfacl", "getfattr"], "put, rm and mkdir"
         options: ["ro", "degraded"],
       });
     await on(images, "rm", "-r", "/copy");
-    referenceCheck(images);
+    await bothCheckers(images);
     expect((await superblockOf(images)).bytesUsed).toBe(empty);
   });
 
@@ -70,7 +80,7 @@ describeWith(["kernel", "reference", "setfacl", "getfattr"], "put, rm and mkdir"
       "/x/y/file-0",
       "/x/y/file-1",
     ]);
-    referenceCheck(images);
+    await bothCheckers(images);
     whileMounted(images, (top) => expect(readFileSync(`${top}/x/y/file-0`)).toEqual(readFileSync(`${tree}/file-1`)));
   });
 
@@ -141,7 +151,7 @@ describeWith(["kernel", "reference", "setfacl", "getfattr"], "put, rm and mkdir"
       stderr: expect.stringContaining("no space is left"),
     });
     expect([await filesOf(images), await superblockOf(images)]).toEqual(before);
-    referenceCheck(images);
+    await bothCheckers(images);
 
     whileMounted(images, (top) => {
       mustRun(REFERENCE.btrfs, ["quota", "enable", top]);
@@ -163,7 +173,7 @@ describeWith(["kernel", "reference", "setfacl", "getfattr"], "put, rm and mkdir"
     expect(count).toBeGreaterThanOrEqual(17);
     whileMounted(images, (top) => expect(readdirSync(`${top}/d`)).toHaveLength(count));
     await on(images, "rm", "-r", "/d");
-    referenceCheck(images);
+    await bothCheckers(images);
   });
 
   test("a dry run writes nothing, and still finds what would fail", async () => {
@@ -210,7 +220,7 @@ describeWith(["kernel", "reference", "setfacl", "getfattr"], "put, rm and mkdir"
     await on([seed, sprout], "put", tree, "/new");
     await on([seed, sprout], "rm", "-r", "/old");
     expect(fingerprint([seed])).toBe(before);
-    referenceCheck([sprout, seed]);
+    await bothCheckers([sprout, seed]);
     whileMounted([sprout, seed], (top) => expect(manifest(`${top}/new`)).toEqual(manifest(tree)));
   });
 

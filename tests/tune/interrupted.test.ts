@@ -1,6 +1,7 @@
 import * as core from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
 import {
+  bothCheckers,
   change,
   commitInSteps,
   expectRefusal,
@@ -12,7 +13,7 @@ import {
   superblockOf,
 } from "../engine/images.ts";
 import { inProcess } from "../support/in-process.ts";
-import { attachLoop, referenceCheck, whileMounted } from "../support/kernel.ts";
+import { attachLoop, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
@@ -45,7 +46,7 @@ async function expectFinishes(images, args, files, superblock) {
   expect(await filesOf(images)).toEqual(files);
   for (const member of await inspect(images, ({ members }) => members))
     expect(outcome(member.superblock)).toEqual(outcome(superblock));
-  if (!core.hasFlag(superblock.incompatFlags, core.Incompat.SIMPLE_QUOTA)) referenceCheck(images);
+  await bothCheckers(images);
 }
 
 describeWith(
@@ -117,7 +118,7 @@ describeWith(
         if (!core.isChangingUuid(await superblockOf(copy))) continue;
         await tune(copy, "-f", ...(option === "-U" ? ["-u"] : [option, fsid]));
         expect(await superblockOf(copy)).toMatchObject({ fsid, flags: 1n });
-        referenceCheck(copy);
+        await bothCheckers(copy);
         if (unfinished++ === 0) whileMounted(copy, (top) => expect(manifest(top)).toEqual(expected));
       }
       expect(unfinished).toBeGreaterThan(0);

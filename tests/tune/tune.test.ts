@@ -2,6 +2,7 @@ import { appendFileSync, cpSync, writeFileSync } from "node:fs";
 import * as core from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
 import {
+  bothCheckers,
   change,
   expectRefusal,
   filesOf,
@@ -24,15 +25,15 @@ import { aged, tune, tuneArguments } from "./aged.ts";
 const { CompatRo, Incompat, hasFlag } = core;
 const refuses = (images, args, message) => expectRefusal(images, tuneArguments(images, args), message);
 
-function expectSound(images, expected, { check = true } = {}) {
-  if (check) referenceCheck(images);
+async function expectSound(images, expected) {
+  await bothCheckers(images);
   whileMounted(images, (top) => {
     expect(manifest(top)).toEqual(expected);
     kernelScrub(top);
     writeFileSync(`${top}/written`, Buffer.alloc(50_000, "w"));
     mustRun("sh", ["-c", 'sync -f "$0" && rm "$0"', `${top}/written`]);
   });
-  if (check) referenceCheck(images);
+  referenceCheck(images);
 }
 
 describeWith(["kernel", "reference", "getfattr"], "btrfstune", () => {
@@ -99,10 +100,10 @@ describeWith(["kernel", "reference", "getfattr"], "btrfstune", () => {
     expect((await superblockOf(images)).compatRoFlags).toBe(
       CompatRo.FREE_SPACE_TREE | CompatRo.FREE_SPACE_TREE_VALID | CompatRo.BLOCK_GROUP_TREE,
     );
-    expectSound(images, expected);
+    await expectSound(images, expected);
     await tune(images, "--convert-from-block-group-tree");
     expect(await inspect(images, (filesystem) => filesystem.findRoot(core.TreeId.BLOCK_GROUP_TREE))).toBeUndefined();
-    expectSound(images, expected);
+    await expectSound(images, expected);
   });
 
   test.each([
@@ -114,7 +115,7 @@ describeWith(["kernel", "reference", "getfattr"], "btrfstune", () => {
     const [visible, rewritten] = [crypto.randomUUID(), crypto.randomUUID()];
     await tune(images, "-M", visible.toUpperCase());
     expect(await superblockOf(images)).toMatchObject({ fsid: visible, metadataUuid: original });
-    expectSound(images, expected);
+    await expectSound(images, expected);
     await refuses(images, ["-S", "1"], "separate metadata UUID");
     await tune(images, "-M", original);
     expect(hasFlag((await superblockOf(images)).incompatFlags, Incompat.METADATA_UUID)).toBe(false);
@@ -125,7 +126,7 @@ describeWith(["kernel", "reference", "getfattr"], "btrfstune", () => {
       new RegExp(`^Current fsid: .*\nNew fsid: ${rewritten}\n[^]*Fsid change finished\n$`),
     );
     expect(await superblockOf(images)).toMatchObject({ fsid: rewritten, metadataUuid: core.NIL_UUID, flags: 1n });
-    expectSound(images, expected);
+    await expectSound(images, expected);
     if (devices > 1)
       whileMounted(images.slice(2), (top) => expect(manifest(top)).toEqual(expected), { options: ["ro", "degraded"] });
   });
@@ -159,7 +160,7 @@ describeWith(["kernel", "reference", "getfattr"], "btrfstune", () => {
     ]) {
       await tune(images, "--csum", name);
       expect(await superblockOf(images)).toMatchObject({ checksumType: type, flags: 1n });
-      expectSound(images, expected);
+      await expectSound(images, expected);
     }
   });
 
@@ -198,8 +199,8 @@ describeWith(["kernel", "reference", "getfattr"], "btrfstune", () => {
     expect(
       await inspect(images, (filesystem) => [...core.extentsIn(filesystem)].filter(({ item }) => item.owner)),
     ).toEqual([]);
-    // Debian's checker knows nothing of simple quotas.
-    expectSound(images, expected);
+    expect(hasFlag((await superblockOf(images)).incompatFlags, Incompat.SIMPLE_QUOTA)).toBe(false);
+    await expectSound(images, expected);
   });
 
   test("bad usage and dry runs change nothing", async () => {

@@ -67,14 +67,19 @@ export function dropTree(transaction: Transaction, id: bigint, inSteps = false):
   const entry = filesystem.findRoot(id);
   if (!entry) return;
   const tree = filesystem.tree(id);
+  const resume = entry.item.dropProgress.objectid === 0n ? undefined : entry.item;
+  let wasSplit = resume !== undefined;
   const between = (progress: DropProgress): void => {
     transaction.breathe();
     if (!inSteps || !transaction.wantsCommit) return;
     transaction.updateRoot(id, progress);
+    // Checkers disagree about what a half-dropped subvolume uses.
+    transaction.quota.suspend();
+    wasSplit = true;
     transaction.commit();
   };
-  const resume = entry.item.dropProgress.objectid === 0n ? undefined : entry.item;
   new TreeDrop(transaction, tree, entry.key.offset, between).drop(tree.rootBlock(), { root: id }, resume);
   transaction.remove(TreeId.ROOT_TREE, entry.key);
   filesystem.trees.delete(id);
+  if (wasSplit && !transaction.quota.isSimple) transaction.quota.rescan();
 }

@@ -67,13 +67,23 @@ export class Quota {
   }
 
   private get followsChanges(): boolean {
-    return this.status !== undefined && !this.isSimple && !this.countsAll;
+    const isKept = this.status !== undefined && !hasFlag(this.status.flags, QgroupStatusFlag.INCONSISTENT);
+    return isKept && !this.isSimple && !this.countsAll;
   }
 
   /** Makes the commit count every extent, and so clear the marks of an inconsistency or an unfinished rescan. */
   rescan(): void {
     this.countsAll = true;
     this.changed.clear();
+  }
+
+  /** Marks the full accounting's numbers as unreliable, until a rescan. */
+  suspend(): void {
+    if (!this.status || this.isSimple) return;
+    this.status.flags = (this.status.flags | QgroupStatusFlag.INCONSISTENT) & ~QgroupStatusFlag.RESCAN;
+    this.status.rescan = 0n;
+    this.changed.clear();
+    this.countsAll = false;
   }
 
   /** The subvolumes that reach this extent may be others now. */
