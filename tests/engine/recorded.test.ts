@@ -11,7 +11,8 @@ describeWith(["corpus", "kernel", "reference", "getfattr"], "filesystems that Li
     reserveRecorded(name);
     const images = recordedDevices(name);
     const tree = plainTree();
-    const kept = (top) => [manifest(`${top}/snapshots/2`), manifest(`${top}/writable`)];
+    // The kernel makes up the times of the directory that a nested subvolume leaves in a snapshot.
+    const kept = (top) => ["snapshots/2", "writable"].map((path) => manifest(`${top}/${path}`, { skip: ["nested"] }));
     const before = whileMounted(images, kept, { options: ["ro"] });
     await on(images, "subvolume", "snapshot", "/writable", "/again");
     await on(images, "put", "--compress", "zstd", tree, "/again/new");
