@@ -70,6 +70,7 @@ export class FilesystemBuilder {
     const plan = this.settlePlan(used, contents, describers);
     const hasDefault = subvolumes.some(({ facts }) => facts.isDefault);
     const superblocks = makeSuperblocks(settings, plan, hasDefault);
+    settings.onFitted?.();
     if (!settings.dryRun) this.writeTrees(plan, new Map([...contents, ...describers]));
     const dataBytes = sum(used, ([start, end]) => end - start);
     return {

@@ -65,6 +65,8 @@ export interface BuildSettings extends JobOptions {
    * there. A subvolume may refer to any part of what the subvolumes above it do, and then shares their extents.
    */
   readonly inPlace?: DataInPlace;
+  /** Called once everything is known to fit. Until then, only data that had to be copied has been written. */
+  readonly onFitted?: () => void;
 
   /** For every file. */
   readonly owner?: { readonly uid: number; readonly gid: number };

@@ -28,6 +28,8 @@ export type ChunkKind = "data" | "metadata" | "system";
 
 /** Stands for the size of a device that grows. */
 const UNBOUNDED = 2 ** 48;
+/** The superblock can list 21 of one stripe, and the kernel must be able to add some. */
+const MAX_SYSTEM_CHUNKS = 16;
 
 /** The members are too small for what is being built. */
 export class OutOfSpaceError extends BtrfsError {
@@ -74,10 +76,10 @@ export class ChunkLayout {
       sectorSize,
       length,
     };
-    // The superblock has room for few system chunks, so one is not made of scraps.
+    // The superblock has room for few system chunks, so one is made of scraps only among data in place.
     const chunk =
       planChunk(this.devices, { ...request, minLength: Math.min(length, MiB) }) ??
-      (kind === "system" ? undefined : planChunk(this.devices, request));
+      (kind === "system" && !this.settings.inPlace ? undefined : planChunk(this.devices, request));
     if (chunk) this.chunks.push(chunk);
     return chunk;
   }
@@ -88,7 +90,8 @@ export class ChunkLayout {
     for (let [lacking, lackingUsable] = [length, usable]; lacking > 0 || lackingUsable > 0; ) {
       const chunk = this.add(kind, Math.max(lacking, lackingUsable, MiB));
       const { copies } = kind === "data" ? this.settings.dataProfile : this.settings.metadataProfile;
-      if (!chunk) throw new OutOfSpaceError(kind, Math.max(lacking, lackingUsable) * copies);
+      const isTooMany = kind === "system" && ranges.length >= MAX_SYSTEM_CHUNKS;
+      if (!chunk || isTooMany) throw new OutOfSpaceError(kind, Math.max(lacking, lackingUsable) * copies);
       const added = usableRanges(chunk);
       ranges.push(...added);
       lacking -= chunk.length;
