@@ -3,6 +3,8 @@ import {
   BtrfsError,
   type BuildSettings,
   checksumKindNamed,
+  chooseFeatures,
+  featureFlags,
   isBlockSize,
   isCompressing,
   KiB,
@@ -19,7 +21,6 @@ import {
   systemClock,
   type Uuid,
 } from "@btrfs-toolbox/core";
-import { chooseFeatures, featureFlags } from "./features.ts";
 import type { MkfsOptions } from "./options.ts";
 
 export type Settings = Omit<BuildSettings, "members"> & { readonly deviceUuids: readonly Uuid[] };

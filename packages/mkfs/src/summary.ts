@@ -2,10 +2,10 @@ import {
   type BuildSettings,
   type BuiltFilesystem,
   blockGroupKindLabel,
+  featureNames,
   type Superblock,
   sum,
 } from "@btrfs-toolbox/core";
-import { featureNames } from "./features.ts";
 import type { Target } from "./target.ts";
 
 /** Sizes are in bytes. */

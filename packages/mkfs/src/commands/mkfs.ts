@@ -13,8 +13,7 @@ import {
   versionLine,
   zeroOrMore,
 } from "@btrfs-toolbox/command";
-import { formatSize, KiB } from "@btrfs-toolbox/core";
-import { describeFeatures } from "../features.ts";
+import { describeFeatures, formatSize, KiB } from "@btrfs-toolbox/core";
 import { makeFilesystem } from "../make.ts";
 import type { MkfsOptions } from "../options.ts";
 import { describeSummary, pageSize } from "./summary-text.ts";

@@ -1,4 +1,6 @@
-import { BtrfsError, CompatRo, Incompat, showName } from "@btrfs-toolbox/core";
+import { BtrfsError } from "../errors.ts";
+import { showName } from "../escape.ts";
+import { CompatRo, Incompat } from "../format/index.ts";
 
 interface Feature {
   readonly name: string;
@@ -80,8 +82,9 @@ const ALL: readonly (Feature & { name: FeatureName })[] = FEATURES;
 const NEEDED_BY_BLOCK_GROUP_TREE = ["no-holes", "free-space-tree"] as const;
 
 /** What `-O list-all` prints. */
-export function describeFeatures(): string[] {
-  return ALL.flatMap(({ name, alias, description, ...feature }) => {
+export function describeFeatures(only?: readonly FeatureName[]): string[] {
+  const listed = ALL.filter(({ name }) => only?.includes(name) ?? true);
+  return listed.flatMap(({ name, alias, description, ...feature }) => {
     const versions = (["compat", "safe", "default"] as const).flatMap((key) =>
       feature[key] ? `${key}=${feature[key]}` : [],
     );
