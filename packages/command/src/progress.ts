@@ -26,7 +26,7 @@ function describe({ phase, unit, done, total }: Progress, rate: number, columns:
   const estimate = rate > 0 ? `, ${formatDuration(Math.max(0, total - done) / rate)} left` : "";
   const figures = `${Math.floor(100 * fraction)}% of ${amount(total)}${speed}${estimate}`;
   const width = Math.min(BAR_WIDTH.max, columns - title.length - figures.length - 3);
-  if (width < BAR_WIDTH.min) return `${title}: ${figures}`.slice(0, columns - 1);
+  if (width < BAR_WIDTH.min || columns === Infinity) return `${title}: ${figures}`.slice(0, columns - 1);
   return `${title} ${drawBar(fraction, width)} ${figures}`;
 }
 
@@ -42,5 +42,21 @@ export function progressBar(draw: (line: string) => void, columns: number): (pro
     nextDraw = time + REDRAW_MS;
     const rate = time > start.time ? (1000 * (done - start.done)) / (time - start.time) : 0;
     draw(describe(progress, rate, columns));
+  };
+}
+
+const LINE_MS = 5000;
+
+/** An `onProgress` for a log: a line as each phase starts, and another every few seconds. */
+export function progressLines(print: (line: string) => void): (progress: Progress) => void {
+  let start: { phase: string; done: number; time: number } | undefined;
+  let nextLine = 0;
+  return (progress) => {
+    const { phase, done } = progress;
+    const time = Date.now();
+    if (start?.phase !== phase) start = { phase, done, time };
+    else if (time < nextLine) return;
+    nextLine = time + LINE_MS;
+    print(describe(progress, time > start.time ? (1000 * (done - start.done)) / (time - start.time) : 0, Infinity));
   };
 }
