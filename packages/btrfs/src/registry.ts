@@ -108,6 +108,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
 
   // Making and changing: mkfs, tune, convert, image
   mkfs: () => import("@btrfs-toolbox/mkfs/commands/mkfs"),
+  convert: () => import("@btrfs-toolbox/convert/commands/convert"),
   tune: () => import("@btrfs-toolbox/tune/commands/tune"),
 
   // Checking and restoring
@@ -146,6 +147,7 @@ export const ALIASES: Readonly<Record<string, { readonly target: string; readonl
 export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
   // Making and changing
   "mkfs.btrfs": "mkfs",
+  "btrfs-convert": "convert",
   btrfstune: "tune",
   // Checking and rescuing
   btrfsck: "check",
