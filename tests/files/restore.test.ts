@@ -14,6 +14,7 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { damage } from "../support/damage.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { describeWith } from "../support/needs.ts";
+import { mustBtrfs } from "../support/run.ts";
 import { dataAddress, imageOf, inodeAt, kernelImages, newPath, noise, shell, writeFiles } from "./support.ts";
 
 const BIG = noise("big", 40_000);
@@ -47,6 +48,7 @@ describeWith(["reference"], "restore's options", () => {
     expect(await mustInProcess(["restore", image, to])).toMatch(
       /^Skipping existing file .*\nIf you wish .*\n.* 3 already there\n$/,
     );
+    expect(await mustInProcess(["--dry-run", "restore", image, to])).toMatch(/Would restore 0 files.* 3 already there/);
     expect(`${read("a/small")}`).toBe("mine");
     const { restore: summary } = JSON.parse(await mustInProcess(["--format=json", "restore", "-o", image, to]));
     expect([summary.files, `${read("a/small")}`]).toEqual([3, "small"]);
@@ -66,6 +68,15 @@ describeWith(["reference"], "restore's options", () => {
       files: [],
       stderr: expect.stringContaining("matched no file"),
     });
+  });
+
+  test("thousands of files, which a second thread helps to make, all arrive", () => {
+    const many = Object.fromEntries(
+      Array.from({ length: 3000 }, (_, index) => [`d${index % 7}/${index}`, noise(`${index}`, index * 2)]),
+    );
+    const to = newPath();
+    expect(mustBtrfs(["restore", imageOf(many), to])).toContain("Restored 3000 files");
+    expect(Object.keys(many).filter((path) => !readFileSync(join(to, path)).equals(many[path]))).toEqual([]);
   });
 
   test.each([

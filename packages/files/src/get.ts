@@ -38,17 +38,20 @@ export function getFiles(filesystem: Filesystem, path: Buffer, destination: Buff
     throw new SystemError("ENOTDIR", `cannot write ${showName(destination)}`);
   }
   const writer = new DirectoryWriter(target, { ...options, metadata: true, xattrs: true, overwrite: true });
-  walkSource(source, {
-    enter(relative, file) {
-      writer.write(relative, file);
-      options.onCopied?.(below(path, relative));
-    },
-    leave: (relative, file) => writer.leave(relative, file),
-    fail(relative, cause) {
-      const error = aboutFile(below(path, relative), cause);
-      if (!options.onError || error.code === "no-space") throw error;
-      options.onError(error);
-    },
-  });
-  writer.finish();
+  try {
+    walkSource(source, {
+      enter(relative, file) {
+        writer.write(relative, file);
+        options.onCopied?.(below(path, relative));
+      },
+      leave: (relative, file) => writer.leave(relative, file),
+      fail(relative, cause) {
+        const error = aboutFile(below(path, relative), cause);
+        if (!options.onError || error.code === "no-space") throw error;
+        options.onError(error);
+      },
+    });
+  } finally {
+    writer.finish();
+  }
 }

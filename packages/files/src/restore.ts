@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import {
   type BtrfsError,
   below,
@@ -99,7 +100,15 @@ export function restoreFiles(
   const root = reading(ROOT, () => openImageSource(filesystem, options.from ?? TOP_DIRECTORY, access));
   if (modeType(root.attributes.mode) !== Mode.DIR) throw damaged(`inode ${root.id.inode} is not a directory`);
   const target = isHostDirectory(destination) ? inside(destination) : destination;
-  const writer = options.dryRun ? undefined : new DirectoryWriter(target, { ...options, metadata, xattrs, overwrite });
+  const writer = options.dryRun
+    ? undefined
+    : new DirectoryWriter(target, { ...options, metadata, xattrs, overwrite, onLateFailure });
+
+  function onLateFailure(error: BtrfsError, size: number): void {
+    summary.files--;
+    summary.bytes -= size;
+    fail(ROOT, error);
+  }
 
   function wants(path: Buffer, entry: SourceEntry): boolean {
     current = { path };
@@ -110,11 +119,16 @@ export function restoreFiles(
     return false;
   }
 
+  function write(path: Buffer, source: FileSource): boolean {
+    if (writer) return writer.write(path, source);
+    return overwrite || modeType(source.attributes.mode) === Mode.DIR || !existsSync(below(target, path));
+  }
+
   function enter(path: Buffer, source: FileSource): void {
     const type = modeType(source.attributes.mode);
     const kind = type === Mode.FILE ? "files" : type === Mode.DIR ? "directories" : "symlinks";
     if (kind === "symlinks" && !(type === Mode.SYMLINK && options.symlinks)) summary.skipped++;
-    else if (writer && !writer.write(path, source)) {
+    else if (!write(path, source)) {
       summary.existing++;
       onEvent?.("existing", path);
     } else if (path.length > 0) {
@@ -139,7 +153,10 @@ export function restoreFiles(
     writer?.leave(path, source);
   }
 
-  walkSource(root, { wants, enter, leave, fail });
-  writer?.finish();
+  try {
+    walkSource(root, { wants, enter, leave, fail });
+  } finally {
+    writer?.finish();
+  }
   return summary;
 }

@@ -34,15 +34,20 @@ import {
 } from "@btrfs-toolbox/core";
 import { mknod } from "@btrfs-toolbox/linux";
 import { AttributeSetter, type Preserved } from "./attribute-setter.ts";
-import { withShortPath } from "./long-path.ts";
+import { FileQueue, MAX_QUEUED_FILE } from "./file-queue.ts";
+import { PATH_LIMIT, withShortPath } from "./long-path.ts";
 
 export interface DirectoryWriterOptions extends Preserved, JobOptions {
   readonly overwrite: boolean;
+  /** Allows a second thread, and hears of a file that it failed to make after `write` had returned. */
+  readonly onLateFailure?: (error: BtrfsError, size: number) => void;
 }
 
 const { O_CREAT, O_EXCL, O_WRONLY } = constants;
 const SLASH = 0x2f;
 const OWNER_SEARCH = 0o100;
+/** Fewer small files do not repay starting a thread. */
+const FILES_BEFORE_THREAD = 1000;
 
 const parentOf = (path: Buffer): Buffer => path.subarray(0, path.lastIndexOf(SLASH) + 1);
 
@@ -66,15 +71,17 @@ function removingOnFailure(path: Buffer, action: () => void): void {
   }
 }
 
-/** Call `write` and `leave` as `walkSource` calls `enter` and `leave`, and then `finish`. */
+/** Call `write` and `leave` as `walkSource` calls `enter` and `leave`, and then `finish`, even after a failure. */
 export class DirectoryWriter {
-  bytesWritten = 0;
+  private bytesWritten = 0;
   private readonly setter: AttributeSetter;
   private readonly buffer = Buffer.allocUnsafeSlow(MiB);
   /** By link id, where the first name of a file was written. */
   private readonly firstNames = new Map<string, Buffer>();
-  /** For each open directory, and the destination's parent: whether it hands down an ACL. */
-  private readonly handsDownAcl: boolean[];
+  /** The destination's parent, and the directories from there to the current file. */
+  private readonly open: { isNew: boolean; handsDownAcl: boolean }[];
+  private queue?: FileQueue;
+  private smallFiles = 0;
   /** Directories whose mode would keep a later hard link from reaching into them. */
   private readonly closedLast: { path: Buffer; source: FileSource }[] = [];
 
@@ -84,13 +91,17 @@ export class DirectoryWriter {
     private readonly options: DirectoryWriterOptions,
   ) {
     this.setter = new AttributeSetter(options);
-    this.handsDownAcl = [this.setter.handsDownAcl(below(parentOf(destination), Buffer.from(".")))];
+    this.open = [
+      { isNew: false, handsDownAcl: this.setter.handsDownAcl(below(parentOf(destination), Buffer.from("."))) },
+    ];
   }
 
   /** False if a file is there and stays. A file that fails half way is removed, and one that it was to replace stays. */
   write(relative: Buffer, source: FileSource): boolean {
     const name = relative.subarray(relative.lastIndexOf(SLASH) + 1);
     if (relative.length > 0 && !isPlainName(name)) throw damaged("no file can have this name");
+    this.reportLateFailures();
+    if (this.enqueue(relative, source)) return true;
     return this.at(relative, (path) => {
       if (modeType(source.attributes.mode) === Mode.DIR) this.makeDirectory(path);
       else if (!madeAnew(() => this.create(path, source))) {
@@ -104,16 +115,52 @@ export class DirectoryWriter {
   }
 
   leave(relative: Buffer, source: FileSource): void {
-    this.handsDownAcl.pop();
+    this.open.pop();
     if (source.attributes.mode & OWNER_SEARCH) this.at(relative, (path) => this.setter.apply(path, source));
     else this.closedLast.push({ path: relative, source });
   }
 
   /** Warns, once, of all that could not be set. */
   finish(): void {
+    this.queue?.close();
     for (const { path, source } of this.closedLast) this.at(path, (short) => this.setter.apply(short, source));
     const { shortfall } = this.setter;
     if (shortfall) this.options.onWarning?.(shortfall);
+    this.reportLateFailures();
+  }
+
+  private reportLateFailures(): void {
+    for (const { path, size, errno } of this.queue?.failures.splice(0) ?? []) {
+      this.options.onLateFailure?.(new SystemError(errno, `cannot write ${showName(path)}`), size);
+    }
+  }
+
+  /** Only a file that needs nothing but its bytes, in a directory where nothing was, can be made out of turn. */
+  private enqueue(relative: Buffer, source: FileSource): boolean {
+    const { metadata, xattrs, onLateFailure } = this.options;
+    const { mode, size } = source.attributes;
+    if (metadata || xattrs || !onLateFailure || !this.open.at(-1)?.isNew) return false;
+    if (modeType(mode) !== Mode.FILE || size > MAX_QUEUED_FILE || source.linkId !== undefined) return false;
+    const path = below(this.destination, relative);
+    if (path.length > PATH_LIMIT || ++this.smallFiles <= FILES_BEFORE_THREAD) return false;
+    const contents = source.contents();
+    this.queue ??= new FileQueue();
+    try {
+      this.queue.add(path, Number(size), (data) => {
+        data.fill(0);
+        for (const { offset, length } of contents.ranges())
+          contents.read(data.subarray(Number(offset), Number(offset) + length), offset);
+      });
+    } finally {
+      contents.close();
+    }
+    this.advance(Number(size));
+    return true;
+  }
+
+  private advance(bytes: number): void {
+    this.bytesWritten += bytes;
+    checkpoint(this.options, { phase: "copying files", unit: "bytes", done: this.bytesWritten });
   }
 
   private at<T>(relative: Buffer, action: (path: Buffer) => T): T {
@@ -129,11 +176,11 @@ export class DirectoryWriter {
     const isNew = madeAnew(() => mkdirSync(path, this.options.metadata ? 0o700 : 0o755));
     if (!isNew && !lstatSync(path).isDirectory()) throw new SystemError("ENOTDIR", "it is there");
     if (isNew) this.dropInherited(path);
-    this.handsDownAcl.push(!isNew && this.setter.handsDownAcl(path));
+    this.open.push({ isNew, handsDownAcl: !isNew && this.setter.handsDownAcl(path) });
   }
 
   private dropInherited(file: Buffer | number): void {
-    if (this.handsDownAcl.at(-1)) this.setter.dropAcls(file);
+    if (this.open.at(-1)?.handsDownAcl) this.setter.dropAcls(file);
   }
 
   private replace(path: Buffer, source: FileSource): void {
@@ -202,8 +249,7 @@ export class DirectoryWriter {
           for (let done = 0; done < piece.length; )
             done += writeSync(fd, piece, done, piece.length - done, Number(offset) + done);
           end = Number(offset) + piece.length;
-          this.bytesWritten += piece.length;
-          checkpoint(this.options, { phase: "copying files", unit: "bytes", done: this.bytesWritten });
+          this.advance(piece.length);
         });
       }
     } finally {

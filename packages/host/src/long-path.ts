@@ -1,7 +1,7 @@
 import { closeSync, constants, openSync } from "node:fs";
 
 /** The longest path that Linux takes. */
-const PATH_LIMIT = 4095;
+export const PATH_LIMIT = 4095;
 /** Leaves room for the prefix that names a descriptor. */
 const STEP = PATH_LIMIT - 32;
 const SLASH = 0x2f;
