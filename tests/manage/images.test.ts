@@ -1,14 +1,13 @@
 import { createHash } from "node:crypto";
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { scratchDirectory } from "../support/cleanup.ts";
 import { inProcess } from "../support/in-process.ts";
 import { mount, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
-import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
-import { mustRun, REFERENCE, run } from "../support/run.ts";
-import { json, MiB, newImages, ours, refused, theirs, writeRandom } from "./support.ts";
+import { forEachPowerCut, recordWrites } from "../support/power-cut.ts";
+import { REFERENCE, run } from "../support/run.ts";
+import { json, MiB, newImages, OVER_QUOTA, ours, refused, theirs, writeRandom } from "./support.ts";
 
 const digest = (image) => createHash("sha1").update(readFileSync(image)).digest("hex");
 const pathsIn = (listing) => listing.match(/(?<= path ).*/g) ?? [];
@@ -114,7 +113,7 @@ describeWith(["kernel", "reference"], "an image", () => {
     const { path: m, unmount } = mount(image);
     theirs(`quota rescan -w ${m}`);
     expect(await json(`qgroup show --sync ${m}`)).toEqual(groups);
-    expect(() => writeRandom(`${m}/copy/large`, 3 * MiB)).toThrow(/EDQUOT|-122/);
+    expect(() => writeRandom(`${m}/copy/large`, 3 * MiB)).toThrow(OVER_QUOTA);
     unmount();
     await ours(`${i} quota disable`);
     referenceCheck(image);
@@ -126,7 +125,13 @@ describeWith(["kernel", "reference"], "an image", () => {
     const image = usedImage();
     await ours(`--image ${image} quota enable`);
     const before = digest(image);
-    const lines = ["sub create /x", "sub snap /home /x", "sub delete -R /home", "sub set-default /home", "fi label / x"];
+    const lines = [
+      "sub create /x",
+      "sub snap /home /x",
+      "sub delete -R /home",
+      "sub set-default /home",
+      "fi label / x",
+    ];
     for (const line of [...lines, "property set /home ro true", "quota disable", "qgroup limit 1M /home"]) {
       await ours(`--image ${image} --dry-run ${line}`);
     }
@@ -139,10 +144,14 @@ describeWith(["kernel", "reference"], "an image", () => {
   test("survives a power cut in a recursive deletion, which a second run completes", async () => {
     const image = usedImage();
     const recording = await recordWrites([image], () => ours(`--image ${image} sub delete -R /home`));
-    await forEachPowerCut(recording, async ([cut]) => {
-      referenceCheck(cut);
-      if ((await ours(`--image ${cut} sub list`)) !== "") await ours(`--image ${cut} sub delete -R /home`);
-      expect((await json(`--image ${cut} fi df`))[0].used).toBe(0);
-    }, { subsets: 1 });
+    await forEachPowerCut(
+      recording,
+      async ([cut]) => {
+        referenceCheck(cut);
+        if ((await ours(`--image ${cut} sub list`)) !== "") await ours(`--image ${cut} sub delete -R /home`);
+        expect((await json(`--image ${cut} fi df`))[0].used).toBe(0);
+      },
+      { subsets: 1 },
+    );
   });
 });

@@ -1,7 +1,19 @@
 import { expect, test } from "vitest";
 import { inProcess } from "../support/in-process.ts";
+import { mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
-import { expectLikeReference, json, MiB, newMount, ours, refused, theirs, writeRandom } from "./support.ts";
+import {
+  expectLikeReference,
+  json,
+  MiB,
+  newImages,
+  newMount,
+  OVER_QUOTA,
+  ours,
+  refused,
+  theirs,
+  writeRandom,
+} from "./support.ts";
 
 const idsOf = async (line) => (await json(line)).map(({ qgroupid }) => qgroupid).join(" ");
 
@@ -17,7 +29,7 @@ describeWith(["kernel", "reference"], "mounted quotas", () => {
     await ours(`sub create ${m}/s`);
     await ours(`qgroup limit 2m ${m}/s`);
     writeRandom(`${m}/s/small`, MiB);
-    expect(() => writeRandom(`${m}/s/large`, 2 * MiB)).toThrow(/EDQUOT|-122/);
+    expect(() => writeRandom(`${m}/s/large`, 2 * MiB)).toThrow(OVER_QUOTA);
     await ours(`qgroup limit none 0/256 ${m}`);
     writeRandom(`${m}/s/large`, 2 * MiB);
     await ours(`qgroup limit -e -c 1G 256 ${m}`);
@@ -29,10 +41,12 @@ describeWith(["kernel", "reference"], "mounted quotas", () => {
   });
 
   test("are arranged in groups", async () => {
-    const { path: m } = newMount();
-    await ours(`quota enable ${m}`);
-    await ours(`quota rescan -w ${m}`);
-    for (const id of ["1/1", "1/2", "2/1", "0/900"]) await ours(`qgroup create ${id} ${m}`);
+    // A recent kernel neither makes a stale qgroup nor leaves one behind.
+    const [image] = newImages();
+    await ours(`--image ${image} quota enable`);
+    await ours(`--image ${image} qgroup create 0/900`);
+    const { path: m } = mount(image);
+    for (const id of ["1/1", "1/2", "2/1"]) await ours(`qgroup create ${id} ${m}`);
     await ours(`sub create -i 1/1 -i 1/2 ${m}/s`);
     writeRandom(`${m}/s/file`, MiB);
     await ours(`sub snap ${m}/s ${m}/t`);
@@ -41,11 +55,11 @@ describeWith(["kernel", "reference"], "mounted quotas", () => {
     expect(await ours(`qgroup assign ${m}/t 1/1 ${m}`)).toBe("Quota data changed, rescan scheduled\n");
     await ours(`quota rescan -W ${m}`);
     expect(await ours(`quota rescan -s ${m}`)).toBe("no rescan operation in progress\n");
-    expect(await idsOf(`qgroup show --sync -F ${m}/t`)).toBe("0/257 1/1 2/1");
-    expect(theirs(`qgroup show -c --raw ${m}`)).toMatch(/^1\/1 +1081344 +1081344 0\/256,0\/257/m);
-    expect(await ours(`qgroup show ${m}`)).toMatch(/0\/900 .* <stale>\n1\/1 .* <2 member qgroups>\n/);
+    expect(await idsOf(`qgroup show --sync -F ${m}/t`)).toBe("0/902 1/1 2/1");
+    expect(theirs(`qgroup show -c --raw ${m}`)).toMatch(/^1\/1 +1081344 +1081344 0\/901,0\/902/m);
+    expect(await ours(`qgroup show ${m}`)).toMatch(/0\/900 .* <stale>\n[\s\S]*1\/1 .* <2 member qgroups>\n/);
 
-    const removed = await inProcess(["qgroup", "remove", "--no-rescan", "0/256", "1/1", m]);
+    const removed = await inProcess(["qgroup", "remove", "--no-rescan", "0/901", "1/1", m]);
     expect(removed).toMatchObject({ status: 0, stderr: "WARNING: quotas may be inconsistent, rescan needed\n" });
     expect(await ours(`quota status ${m}`)).toContain("Inconsistent:            yes (rescan needed)");
     expect(await ours(`quota rescan -w ${m}`)).toBe("quota rescan started\n");
@@ -56,7 +70,7 @@ describeWith(["kernel", "reference"], "mounted quotas", () => {
     await ours(`qgroup remove 1/1 2/1 ${m}`);
     await ours(`qgroup destroy 2/1 ${m}`);
     expect(await ours(`qgroup clear-stale ${m}`)).toBe("Delete stale qgroup 0/900\n");
-    expect(await idsOf(`qgroup show --sort=-qgroupid ${m}`)).toBe("1/2 1/1 0/257 0/256 0/5");
+    expect(await idsOf(`qgroup show --sort=-qgroupid ${m}`)).toBe("1/2 1/1 0/902 0/901 0/5");
   });
 
   test("in simple mode keep the qgroup of a deleted subvolume while a snapshot has its data", async () => {

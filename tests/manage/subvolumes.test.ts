@@ -5,7 +5,18 @@ import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { inProcess } from "../support/in-process.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun } from "../support/run.ts";
-import { asNobody, expectLikeReference, json, NOBODY, newMount, ours, refused, theirs, writeRandom } from "./support.ts";
+import {
+  asInReference,
+  asNobody,
+  expectLikeReference,
+  json,
+  NOBODY,
+  newMount,
+  ours,
+  refused,
+  theirs,
+  writeRandom,
+} from "./support.ts";
 
 const pathsIn = (listing) => listing.match(/(?<= path ).*/g) ?? [];
 
@@ -19,7 +30,9 @@ function mountAgain(source, options) {
 describeWith(["kernel", "reference"], "mounted subvolumes", () => {
   test("are made, listed and shown as the reference does", async () => {
     const { path: m } = newMount();
-    expect(await ours(`sub create -p ${m}/a/b ${m}/c/`)).toBe(`Create subvolume '${m}/a/b'\nCreate subvolume '${m}/c'\n`);
+    expect(await ours(`sub create -p ${m}/a/b ${m}/c/`)).toBe(
+      `Create subvolume '${m}/a/b'\nCreate subvolume '${m}/c'\n`,
+    );
     writeRandom(`${m}/c/file`, 100_000);
     expect(await ours(`sub snap -r ${m}/c ${m}/ro`)).toBe(`Create readonly snapshot of '${m}/c' in '${m}/ro'\n`);
     expect(await ours(`sub snap ${m}/c ${m}/a/b`)).toBe(`Create snapshot of '${m}/c' in '${m}/a/b/c'\n`);
@@ -28,7 +41,18 @@ describeWith(["kernel", "reference"], "mounted subvolumes", () => {
     expect(() => writeFileSync(`${m}/ro/new`, "")).toThrow(/EROFS/);
     await ours(`sub set-default ${m}/a/b`);
     await ours(`fi sync ${m}`);
-    const options = ["-p", "-a", "-o", "-s", "-r", "-t -pcguqRs", "-G +9", "-C -7", "-a --sort=-path", "--sort=ogen,-rootid"];
+    const options = [
+      "-p",
+      "-a",
+      "-o",
+      "-s",
+      "-r",
+      "-t -pcguqRs",
+      "-G +9",
+      "-C -7",
+      "-a --sort=-path",
+      "--sort=ogen,-rootid",
+    ];
     await expectLikeReference(
       ...options.flatMap((option) => [`sub list ${option} ${m}`, `sub list ${option} ${m}/a/b`]),
       ...["", "/c", "/ro", " -r 257", ` -u ${(await json(`sub show ${m}/ro`)).uuid}`].map((rest) =>
@@ -125,7 +149,8 @@ describeWith(["kernel", "reference"], "mounted subvolumes", () => {
     await ours(`fi sync ${m}`);
     const home = mountAgain(devices[0], ["-o", "subvol=home"]);
     const bound = mountAgain(`${m}/home/dir`, ["--bind"]);
-    for (const path of [home, bound]) await expectLikeReference(`sub list ${path}`, `sub list -o ${path}`, `fi df ${path}`);
+    for (const path of [home, bound])
+      await expectLikeReference(`sub list ${path}`, `sub list -o ${path}`, `fi df ${path}`);
     await expectLikeReference(`sub show ${home}`, `sub show ${bound}/inner`, `inspect rootid ${bound}`);
     const { ino } = statSync(`${bound}/file`);
     expect(await ours(`inspect inode-resolve ${ino} ${bound}`)).toBe(`${bound}/file\n`);
@@ -154,14 +179,17 @@ describeWith(["kernel", "reference"], "mounted subvolumes", () => {
     works(`sub snapshot -r ${m}/mine/a ${m}/mine/copy`);
     await ours(`fi sync ${m}`);
     expect(works(`sub list -cuq ${m}/mine`)).toBe(theirs(`sub list -cuq ${m}`).replace(/.*hidden\n/, ""));
-    expect(works(`sub show ${m}/mine/a`)).toBe(theirs(`sub show ${m}/mine/a`));
+    expect(asInReference(works(`sub show ${m}/mine/a`))).toBe(theirs(`sub show ${m}/mine/a`));
     expect(works(`property get ${m}/mine/copy`)).toBe("ro=true\n");
     expect(works(`fi show ${m}`)).toBe(await ours(`fi show ${m}`));
     expect(works(`fi usage ${m}`).split("\n\n")[0]).toBe(theirs(`fi usage ${m}`).split("\n\n")[0]);
     works(`sub delete -R ${m}/mine/a`);
     expect(existsSync(`${m}/mine/a`)).toBe(false);
     for (const line of [`sub get-default ${m}`, `quota enable ${m}`]) {
-      expect(asNobody(line)).toMatchObject({ status: 1, stderr: expect.stringMatching(/^ERROR: .*root is needed.*\n$/) });
+      expect(asNobody(line)).toMatchObject({
+        status: 1,
+        stderr: expect.stringMatching(/^ERROR: .*root is needed.*\n$/),
+      });
     }
   });
 });

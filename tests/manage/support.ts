@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { mkdirSync, writeFileSync } from "node:fs";
+import { constants } from "node:os";
 import { dirname } from "node:path";
 import { expect } from "vitest";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
@@ -23,9 +24,14 @@ export async function refused(line, message) {
   expect(status, String(line)).toBe(1);
 }
 
+/** Debian's release lacks this line of 6.19's. */
+export const asInReference = (text) => text.replace("\tQuota group:\t\tn/a\n", "");
+
 export async function expectLikeReference(...lines) {
-  for (const line of lines) expect.soft(await ours(line), line).toBe(theirs(line));
+  for (const line of lines) expect.soft(asInReference(await ours(line)), line).toBe(theirs(line));
 }
+
+export const OVER_QUOTA = expect.objectContaining({ errno: -constants.errno.EDQUOT });
 
 export const NOBODY = 65534;
 export const asNobody = (line) => run(LAUNCHER, wordsOf(line), { uid: NOBODY, gid: NOBODY, cwd: "/" });

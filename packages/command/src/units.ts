@@ -5,6 +5,8 @@ export interface SizeFormatter {
   (bytes: number | bigint): string;
   /** Whether sizes are plain numbers. */
   readonly raw: boolean;
+  /** Whether sizes look as they do without any option. */
+  readonly isDefault: boolean;
 }
 
 interface Units extends SizeStyle {
@@ -33,7 +35,11 @@ export function unitOptions(letters: string): Option<SizeFormatter> {
   return new Option(switches, (uses) => {
     const style: Units = Object.assign({}, ...uses.map((use) => ({ raw: false, ...switches[use.index]?.effect })));
     const raw = style.raw === true;
-    return Object.assign((bytes: number | bigint) => (raw ? String(bytes) : formatSize(bytes, style)), { raw });
+    const isDefault = !raw && style.base !== 1000 && style.power === undefined;
+    return Object.assign((bytes: number | bigint) => (raw ? String(bytes) : formatSize(bytes, style)), {
+      raw,
+      isDefault,
+    });
   });
 }
 

@@ -4,7 +4,6 @@ import {
   BtrfsError,
   findSubvolume,
   joinPath,
-  type ListedSubvolume,
   listSubvolumes,
   readDefaultSubvolume,
   SystemError,
@@ -14,7 +13,7 @@ import {
 import type { WriteAccess } from "./access/editor.ts";
 import { pathBelow, splitLast } from "./access/paths.ts";
 import { type Access, ifPermitted, type View } from "./access/view.ts";
-import { requireSubvolume, subvolumePath } from "./subvolumes.ts";
+import { requireSubvolume, subvolumePath, subvolumesBelow } from "./subvolumes.ts";
 
 export interface Deletion {
   readonly id: bigint;
@@ -41,21 +40,12 @@ export class DefaultSubvolumeError extends BtrfsError {
 function descendants(view: View, target: Deletion): Deletion[] {
   const all = view.subvolumes();
   const base = all.find(({ id }) => id === target.id)?.path;
-  const children = new Map<bigint | undefined, ListedSubvolume[]>();
-  for (const one of all) {
-    const siblings = children.get(one.link?.parent) ?? [];
-    siblings.push(one);
-    children.set(one.link?.parent, siblings);
-  }
-  const found: Deletion[] = [];
-  const pending = [...(children.get(target.id) ?? [])];
-  for (let next = pending.pop(); next; next = pending.pop()) {
-    const rest = base && next.path && pathBelow(base, next.path);
-    if (!rest) continue;
-    found.push({ id: next.id, path: joinPath(target.path, rest) });
-    for (const child of children.get(next.id) ?? []) pending.push(child);
-  }
-  return found.reverse();
+  return subvolumesBelow(all.toReversed(), [target.id])
+    .reverse()
+    .flatMap(({ id, path }) => {
+      const rest = base && path && pathBelow(base, path);
+      return rest ? [{ id, path: joinPath(target.path, rest) }] : [];
+    });
 }
 
 /** Everything that is to go, in order. What can be foreseen to fail is refused before anything goes. */

@@ -90,6 +90,23 @@ export function defaultSubvolume(view: View): PlacedSubvolume {
   return { ...found, path: subvolumePath(view, id) };
 }
 
+/** Depth first, each before those inside it. Siblings keep the order of `all`. */
+export function subvolumesBelow<S extends Subvolume>(all: readonly S[], tops: readonly bigint[]): S[] {
+  const children = new Map<bigint | undefined, S[]>();
+  for (const one of all.toReversed()) {
+    const siblings = children.get(one.link?.parent) ?? [];
+    siblings.push(one);
+    children.set(one.link?.parent, siblings);
+  }
+  const found: S[] = [];
+  const pending = tops.flatMap((id) => children.get(id) ?? []);
+  for (let next = pending.pop(); next && found.length < all.length; next = pending.pop()) {
+    found.push(next);
+    for (const child of children.get(next.id) ?? []) pending.push(child);
+  }
+  return found;
+}
+
 export interface SubvolumeDetails extends PlacedSubvolume {
   /** The paths of the snapshots that were taken of it. */
   readonly snapshots: Buffer[];
@@ -104,7 +121,12 @@ export function describeSubvolume(view: View, wanted: bigint | Uuid = requireSub
   const candidates: PlacedSubvolume[] = top ? [{ ...top, path: Buffer.alloc(0) }, ...all] : all;
   const found = candidates.find(({ id, uuid }) => id === wanted || (uuid === wanted && uuid !== NIL_UUID));
   if (!found) throw noSuchSubvolume(wanted);
-  const snapshots = all.filter(({ parentUuid }) => parentUuid === found.uuid && parentUuid !== NIL_UUID);
+  // An ordinary user may not see as far up as the top level.
+  const unseen = new Set(all.flatMap(({ link }) => link?.parent ?? []));
+  for (const { id } of all) unseen.delete(id);
+  const snapshots = subvolumesBelow(all, [...unseen]).filter(
+    ({ parentUuid }) => parentUuid === found.uuid && parentUuid !== NIL_UUID,
+  );
   const qgroups = ifPermitted(() => readQuotaStatus(view.trees) && listQgroups(view.trees));
   return { ...found, snapshots: snapshots.map(({ path }) => path), qgroup: qgroups?.find(({ id }) => id === found.id) };
 }

@@ -40,6 +40,7 @@ import {
   usersOfAddress,
   withBtrfs,
 } from "@btrfs-toolbox/linux";
+import { readChunkLayout } from "../space/chunks.ts";
 import { walkMounted } from "./mounted-walk.ts";
 import { pathBelow } from "./paths.ts";
 import { reachableSubvolumes } from "./reachable-subvolumes.ts";
@@ -159,8 +160,10 @@ export class MountedView implements View {
       const folder = { [`${BlockGroupFlag.DATA}`]: "data", [`${BlockGroupFlag.METADATA}`]: "metadata" }[`${kind}`];
       return this.sysfsNumber(`allocation/${folder ?? "system"}/bytes_zone_unusable`);
     };
-    // A block group is one zone, whether the zones are the device's or emulated.
-    return { size: this.sysfsNumber("allocation/data/chunk_size") ?? 0, unusable };
+    // A stripe is one zone, whether the device's or an emulated one. The system space is rarely more than one.
+    const stripeSize = ifPermitted(() => readChunkLayout(this.trees))?.[0]?.stripeSize;
+    const system = this.spaces().find(({ flags }) => hasFlag(flags, BlockGroupFlag.SYSTEM));
+    return { size: stripeSize ?? system?.totalBytes ?? 0, unusable };
   }
 
   quota(): QuotaState | undefined {

@@ -8,7 +8,7 @@ import type { DeviceUsage, Space, Usage } from "../space/usage.ts";
 function overall(usage: Usage, show: SizeFormatter): string[] {
   const { zoneUnusable, zoneSize, freeStatfs, multipleProfiles } = usage;
   const field = (title: string, value: string, remark?: string): string =>
-    `    ${title}${value.padStart(show.raw ? 18 : 10)}${remark ? `\t(${remark})` : ""}`;
+    `    ${title}${value.padStart(show.isDefault ? 10 : 18)}${remark ? `\t(${remark})` : ""}`;
   const size = (title: string, bytes: number | undefined, remark?: string): string[] =>
     bytes === undefined ? [] : [field(title, show(bytes), remark)];
   return [
