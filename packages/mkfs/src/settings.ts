@@ -116,6 +116,7 @@ export async function chooseSettings(options: MkfsOptions, devices: number): Pro
     checksum: await loadChecksum(kind.type),
     deviceUuids: Array.from({ length: devices }, (_, index) => deviceUuid ?? clock.newUuid(`device ${index + 1}`)),
     shrink: options.shrink || slack !== undefined,
+    mustTakeFiles: !hasSource(options) || Boolean(slack),
     zerosAreHoles: epoch !== undefined,
   };
 }

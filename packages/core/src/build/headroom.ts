@@ -17,6 +17,8 @@ interface Headroom {
 /** The kernel sets about 350 blocks aside for emergencies, and changes nothing unless there are more. */
 const FEWEST_FREE_BLOCKS = 400;
 const TIGHT_FREE_BLOCKS = 512;
+/** With fewer, the kernel cannot reserve what it wants for making a file. */
+const WORKING_FREE_BLOCKS = 1024;
 const FREE_SYSTEM_BLOCKS = 48;
 /** Slack needs checksums and inodes too. */
 const SLACK_PER_METADATA_BYTE = 32;
@@ -31,11 +33,13 @@ function customaryLength(profile: Profile, devices: number, total: number, usual
 }
 
 /** The most generous first. */
-function choices({ members, shrink, slack = 0, nodeSize, dataProfile, metadataProfile }: BuildSettings): Headroom[] {
+function choices(settings: BuildSettings): Headroom[] {
+  const { members, shrink, slack = 0, nodeSize, dataProfile, metadataProfile } = settings;
   const forSlack = Math.ceil(slack / SLACK_PER_METADATA_BYTE / nodeSize);
-  const tight = { data: MiB, metadata: 0, system: MiB, blocks: TIGHT_FREE_BLOCKS + forSlack };
-  const least = { ...tight, blocks: FEWEST_FREE_BLOCKS + forSlack };
-  if (shrink) return [tight, least];
+  const withFree = (blocks: number): Headroom => ({ data: MiB, metadata: 0, system: MiB, blocks: blocks + forSlack });
+  const working = withFree(WORKING_FREE_BLOCKS);
+  const tight = settings.mustTakeFiles ? [working] : [TIGHT_FREE_BLOCKS, FEWEST_FREE_BLOCKS].map(withFree);
+  if (shrink) return tight;
   const total = sum(members, ({ size }) => (Number.isFinite(size) ? size : 0));
   const customary = {
     data: customaryLength(dataProfile, members.length, total, GiB, 64 * MiB),
@@ -44,7 +48,7 @@ function choices({ members, shrink, slack = 0, nodeSize, dataProfile, metadataPr
       metadataProfile.name === "single" ? 4 * MiB : customaryLength(metadataProfile, members.length, 0, 0, 8 * MiB),
     blocks: FEWEST_FREE_BLOCKS,
   };
-  return [customary, tight, least];
+  return [customary, working, ...tight];
 }
 
 export interface FinalLayout {

@@ -60,6 +60,8 @@ export interface BuildSettings extends JobOptions {
   readonly shrink?: boolean;
   /** With `shrink`: room for this much more data. */
   readonly slack?: number;
+  /** Refuses members so small that the kernel could mount the filesystem, but not add a file to it. */
+  readonly mustTakeFiles?: boolean;
   /**
    * With this, a `DataRange.physical` inside these chunks is referred to and not copied, unless a superblock belongs
    * there. A subvolume may refer to any part of what the subvolumes above it do, and then shares their extents.
