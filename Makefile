@@ -1,6 +1,6 @@
 PREFIX ?= /usr/local
 
-.PHONY: all install lint test clean
+.PHONY: all demo install lint test clean
 
 all: node_modules/.package-lock.json
 	npm run --silent build
@@ -17,6 +17,12 @@ lint: node_modules/.package-lock.json
 
 test: all
 	npx vitest run
+
+demo: all
+	rm -f demo.img
+	bin/mkfs.btrfs --rootdir Documentation --compress zstd --shrink --label demo demo.img
+	bin/btrfs --image demo.img ls -l /
+	bin/btrfs check demo.img
 
 clean:
 	rm -rf dist

@@ -9,6 +9,7 @@ await build({
   entryPoints: {
     main: "packages/btrfs/src/main.ts",
     index: "packages/btrfs/src/index.ts",
+    "mkfs-worker": "packages/mkfs/src/threads/worker.ts",
     "write-manual": "packages/btrfs/src/write-manual.ts",
   },
   outdir: "dist",

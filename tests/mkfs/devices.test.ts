@@ -7,7 +7,19 @@ import { recordedText } from "../support/corpus.ts";
 import { attachLoop, blankImage, blankImages, mount, referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun } from "../support/run.ts";
-import { digestOf, expectRefusal, MiB, mkfs, mustMkfs, noise, put, summaryOf, treeOf, UUID, withEngine } from "./support.ts";
+import {
+  digestOf,
+  expectRefusal,
+  MiB,
+  mkfs,
+  mustMkfs,
+  noise,
+  put,
+  summaryOf,
+  treeOf,
+  UUID,
+  withEngine,
+} from "./support.ts";
 
 function openForReading(image) {
   const device = openDevice(image);
@@ -119,7 +131,8 @@ describeWith(["kernel", "reference"], "block devices", () => {
 });
 
 describeWith(["corpus"], "the summary", () => {
-  const comparable = (text) => text.slice(text.indexOf("NOTE")).replace(/^(UUID|SSD detected):.*|(?<=PATH|iB {2})( *|\/.*)$/gm, "");
+  const comparable = (text) =>
+    text.slice(text.indexOf("NOTE")).replace(/^(UUID|SSD detected):.*|(?<=PATH|iB {2})( *|\/.*)$/gm, "");
 
   test.each([
     ["-d raid1 -m raid1", " /dev/loop1 /dev/loop2", 2],

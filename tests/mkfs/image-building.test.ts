@@ -7,7 +7,20 @@ import { blankImage, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { digestOf, imageOf, MiB, mustMkfs, newImage, noise, prose, put, summaryOf, treeOf, UUID, usedBy } from "./support.ts";
+import {
+  digestOf,
+  imageOf,
+  MiB,
+  mustMkfs,
+  newImage,
+  noise,
+  prose,
+  put,
+  summaryOf,
+  treeOf,
+  UUID,
+  usedBy,
+} from "./support.ts";
 
 const EPOCH = 1_600_000_000;
 
@@ -63,7 +76,9 @@ describeWith(["kernel", "reference"], "images in use", () => {
     const [source, image] = [treeOf({ old: "o", "in/new": "n" }), newImage()];
     fs.utimesSync(join(source, "old"), 5, 1000.5);
     await makeFilesystem([image], { rootdir: source, sourceDateEpoch: BigInt(EPOCH), owner: { uid: 7, gid: 8 } });
-    const shown = whileMounted(image, (path) => mustRun("stat", ["-c", "%u:%g %.1Y %X %Z %W", "old", "in/new", "."], { cwd: path }));
+    const shown = whileMounted(image, (path) =>
+      mustRun("stat", ["-c", "%u:%g %.1Y %X %Z %W", "old", "in/new", "."], { cwd: path }),
+    );
     const rest = `${EPOCH} ${EPOCH} ${EPOCH}`;
     expect(shown).toBe(`7:8 1000.5 ${rest}\n7:8 ${EPOCH}.0 ${rest}\n7:8 ${EPOCH}.0 ${rest}\n`);
   });

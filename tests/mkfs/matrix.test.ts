@@ -82,9 +82,12 @@ describeWith(["kernel", "reference"], "every layout", () => {
     await ownCheck(images);
   });
 
-  test.each(["-s 8k --compress lzo", "-s 16k -n 32k", "-s 64k --compress zstd -O ^no-holes"])("with %s", async (options) => {
-    expect(referenceCheck(await build(1, options))).toContain("no error found");
-  });
+  test.each(["-s 8k --compress lzo", "-s 16k -n 32k", "-s 64k --compress zstd -O ^no-holes"])(
+    "with %s",
+    async (options) => {
+      expect(referenceCheck(await build(1, options))).toContain("no error found");
+    },
+  );
 
   test("a seed accepts a device and becomes writable", async () => {
     const seed = await imageOf(["-r", source, "--shrink"]);

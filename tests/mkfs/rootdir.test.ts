@@ -46,7 +46,12 @@ describe("how files are stored", () => {
   });
 
   test("what does not compress is raw, in one extent", async () => {
-    const image = await imageOf(["--compress", "zstd", "-r", treeOf({ file: Buffer.concat([noise(MiB), prose(9000)]) })]);
+    const image = await imageOf([
+      "--compress",
+      "zstd",
+      "-r",
+      treeOf({ file: Buffer.concat([noise(MiB), prose(9000)]) }),
+    ]);
     expect(await extentsOf(image, "file")).toMatchObject([
       { at: 0, compression: Compression.NONE, diskNumBytes: MiB },
       { at: MiB, compression: Compression.ZSTD, diskNumBytes: 4096, ramBytes: 12288n },
@@ -58,7 +63,11 @@ describe("how files are stored", () => {
     put(source, "file", "x", { at: 2 ** 40, size: 2 ** 41 });
     expect(await extentsOf(await imageOf(["-r", source]), "file")).toMatchObject([{ at: 2 ** 40, numBytes: 4096n }]);
     const explicit = await extentsOf(await imageOf(["-r", source, "-O", "^no-holes"]), "file");
-    expect(explicit.map(({ at, diskNumBytes }) => [at, diskNumBytes])).toEqual([[0, 0], [2 ** 40, 4096], [2 ** 40 + 4096, 0]]);
+    expect(explicit.map(({ at, diskNumBytes }) => [at, diskNumBytes])).toEqual([
+      [0, 0],
+      [2 ** 40, 4096],
+      [2 ** 40 + 4096, 0],
+    ]);
   });
 
   test("an image inside the source is left out of itself", async () => {
@@ -89,7 +98,9 @@ describe("sources that cannot be stored", () => {
     const image = blankImage(100 * MiB);
     await mustMkfs([image]);
     const onProgress = ({ phase, done }) => phase === "copying files" && done === MiB && change(join(source, "large"));
-    await expect(makeFilesystem([image], { rootdir: source, force: true, discard: false, onProgress })).rejects.toThrow(message);
+    await expect(makeFilesystem([image], { rootdir: source, force: true, discard: false, onProgress })).rejects.toThrow(
+      message,
+    );
     expect(fs.readFileSync(image).includes("_BHRfS_M")).toBe(false);
   });
 
@@ -127,7 +138,9 @@ describe("sources that cannot be stored", () => {
     [["-u", "a", "-u", "ro:a/"], /given twice/],
     [["-u", "default:a", "-u", "default-ro:a/b"], /only one subvolume/],
     [["--inode-flags", "nodatacow:a/absent"], /a\/absent is not in the source/],
-  ])("%j is refused", (args, message) => expectRefusal(["-r", treeOf({ file: "", "a/b/c": "" }), ...args, newImage()], message));
+  ])("%j is refused", (args, message) =>
+    expectRefusal(["-r", treeOf({ file: "", "a/b/c": "" }), ...args, newImage()], message),
+  );
 });
 
 describeWith(["kernel", "reference"], "as the kernel sees them", () => {
@@ -148,7 +161,10 @@ describeWith(["kernel", "reference"], "as the kernel sees them", () => {
     expect(whileMounted(image, (path) => fs.readdirSync(path))).toEqual(["in"]);
     const { path } = mount(image, { options: ["subvolid=5"] });
     const list = (...flags) => mustRun(REFERENCE.btrfs, ["subvolume", "list", ...flags, path]).match(/(?<=path ).*/g);
-    expect([list(), list("-r")]).toEqual([["a", "a:b", "z", "a/b/c"], ["z", "a/b/c"]]);
+    expect([list(), list("-r")]).toEqual([
+      ["a", "a:b", "z", "a/b/c"],
+      ["z", "a/b/c"],
+    ]);
     expect(["file", "a/there"].map((name) => fs.statSync(join(path, name)).nlink)).toEqual([2, 1]);
     expect(fs.readFileSync(join(path, "a/there"))).toEqual(noise(9000));
   });
@@ -157,7 +173,10 @@ describeWith(["kernel", "reference"], "as the kernel sees them", () => {
     const data = prose(50_000);
     const source = treeOf({ "cow/in/file": data, "cow/sub/file": data, nosum: data, first: data });
     fs.linkSync(join(source, "first"), join(source, "second"));
-    const flags = ["nodatacow:cow", "nodatasum:nosum", "NoDataCow,nodatasum:second"].flatMap((rule) => ["--inode-flags", rule]);
+    const flags = ["nodatacow:cow", "nodatasum:nosum", "NoDataCow,nodatasum:second"].flatMap((rule) => [
+      "--inode-flags",
+      rule,
+    ]);
     const image = await imageOf(["-r", source, "-u", "cow/sub", "--compress", "zlib", "--dedupe", ...flags]);
     expectContents(image, manifest(source));
     const names = ["cow", "cow/in/file", "cow/sub", "cow/sub/file", "nosum", "first"];
@@ -170,7 +189,9 @@ describeWith(["kernel", "reference"], "as the kernel sees them", () => {
     const copies = Object.fromEntries(Array.from({ length: 60 }, (_, index) => [`many/${index}`, noise(8192)]));
     const source = treeOf({ ...copies, a: noise(5 * MiB, "a"), "sub/b": noise(5 * MiB, "a") });
     const image = newImage();
-    expect(usedBy(await summaryOf(["-r", source, "--dedupe", "-u", "sub", "-Oquota", image]), "Data")).toBe(5 * MiB + 8192);
+    expect(usedBy(await summaryOf(["-r", source, "--dedupe", "-u", "sub", "-Oquota", image]), "Data")).toBe(
+      5 * MiB + 8192,
+    );
     expectContents(image, manifest(source));
     whileMounted(image, (path) => {
       put(path, "a", "changed");

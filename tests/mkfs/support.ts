@@ -13,7 +13,7 @@ import { mustRun } from "../support/run.ts";
 export const MiB = 2 ** 20;
 export const UUID = "0f0e0d0c-0b0a-4908-8706-050403020100";
 /** Two names with one hash. */
-export const COLLIDING = ["5a142a5546","5f9e54009d"];
+export const COLLIDING = ["5a142a5546", "5f9e54009d"];
 
 export const mkfs = (args, options) => inProcess(args, { program: "mkfs.btrfs", ...options });
 export const mustMkfs = (args, options) => mustInProcess(args, { program: "mkfs.btrfs", ...options });
@@ -54,7 +54,8 @@ export function variedTree() {
     put(top, `sizes/noise-${size}`, noise(size, `${size}`));
   }
   put(top, "sizes/long", Buffer.concat([prose(MiB), noise(1.25 * MiB), Buffer.alloc(20000), prose(333333)]));
-  for (const name of ["n".repeat(255), "new\nline", "-dash", "café", "__proto__", ...COLLIDING]) put(top, `names/${name}`, name);
+  for (const name of ["n".repeat(255), "new\nline", "-dash", "café", "__proto__", ...COLLIDING])
+    put(top, `names/${name}`, name);
   fs.writeFileSync(Buffer.from(`${top}/names/latin-\xe9\xff`, "latin1"), "not UTF-8");
   put(top, `deep/${"d/".repeat(70)}leaf`, "deep");
   for (let index = 0; index < 200; index++) put(top, `wide/${index}`, prose(index * 13));
@@ -64,7 +65,8 @@ export function variedTree() {
   for (let index = 0; index < 30; index++) put(top, "sparse/comb", noise(4096, `${index}`), { at: index * 12288 });
   const first = put(top, "links/first", prose(9000));
   for (const name of ["links/second", "wide/third"]) fs.linkSync(first, join(top, name));
-  for (const target of ["first", "/no/such", "t".repeat(3900)]) fs.symlinkSync(target, join(top, `links/${target.length}`));
+  for (const target of ["first", "/no/such", "t".repeat(3900)])
+    fs.symlinkSync(target, join(top, `links/${target.length}`));
   put(top, "attributes/file", "x");
   const script = `
     mkdir empty special times; mkfifo special/fifo; mknod special/char c 240 3; mknod special/block b 4000 70000

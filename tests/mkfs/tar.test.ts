@@ -68,7 +68,13 @@ describeWith(["kernel", "reference", "bsdtar", "zstd"], "--tar, as the kernel re
   test("from a pipe, with subvolumes, flags and compression", () => {
     const image = newImage();
     const options = "-u ro:links --inode-flags nodatacow:sparse --compress zstd --dedupe --shrink";
-    mustRun("sh", ["-fc", `tar -cz ${EVERYTHING} -C "$0" . | "$1" mkfs --tar - ${options} "$2"`, source, LAUNCHER, image]);
+    mustRun("sh", [
+      "-fc",
+      `tar -cz ${EVERYTHING} -C "$0" . | "$1" mkfs --tar - ${options} "$2"`,
+      source,
+      LAUNCHER,
+      image,
+    ]);
     referenceCheck(image);
     whileMounted(image, (path) => {
       const withoutLinks = (lines) => lines.filter((line) => !/first|second|third/.test(line));
@@ -83,8 +89,24 @@ describeWith(["kernel", "reference", "bsdtar", "zstd"], "--tar, as the kernel re
     const early = treeOf({ "late/file": "1", "absent/in/file": "2", replaced: noise(MiB), "was/dir": "", kept: "old" });
     fs.linkSync(join(early, "kept"), join(early, "link"));
     fs.chmodSync(join(early, "late"), 0o710);
-    const archive = archiveOf(early, "--no-recursion", ["late/file", "absent/in/file", "replaced", "was/dir", "kept", "link", "late"]);
-    mustRun("tar", ["-rf", archive, "-C", treeOf({ replaced: "new", was: "file", kept: "new" }), "replaced", "was", "kept"]);
+    const archive = archiveOf(early, "--no-recursion", [
+      "late/file",
+      "absent/in/file",
+      "replaced",
+      "was/dir",
+      "kept",
+      "link",
+      "late",
+    ]);
+    mustRun("tar", [
+      "-rf",
+      archive,
+      "-C",
+      treeOf({ replaced: "new", was: "file", kept: "new" }),
+      "replaced",
+      "was",
+      "kept",
+    ]);
     const image = newImage();
     expect(usedBy(await summaryOf(["--tar", archive, image]), "Data")).toBe(0);
     referenceCheck(image);
@@ -122,7 +144,10 @@ describeWith(["zstd"], "archives that are refused", () => {
     const image = blankImage(40 * MiB);
     await mustMkfs([image]);
     const before = digestOf(image);
-    await expectRefusal(["-f", "--tar", put(scratchDirectory(), "cut.tar", small().subarray(0, 9000)), image], /cut.tar is truncated/);
+    await expectRefusal(
+      ["-f", "--tar", put(scratchDirectory(), "cut.tar", small().subarray(0, 9000)), image],
+      /cut.tar is truncated/,
+    );
     expect(digestOf(image)).toBe(before);
   });
 

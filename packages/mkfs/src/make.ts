@@ -21,6 +21,7 @@ import { chooseSettings, hasSource, invalid } from "./settings.ts";
 import { openSource, type Source } from "./source.ts";
 import { type MkfsSummary, summarize } from "./summary.ts";
 import { Target } from "./target.ts";
+import { Helpers } from "./threads/helpers.ts";
 
 export type { MkfsSummary };
 
@@ -125,18 +126,22 @@ export async function makeFilesystem(devices: readonly Path[], options: MkfsOpti
   requireDistinct(devices);
   const source = await openSource(options);
   const targets: Target[] = [];
+  const helpers = new Helpers(chosen.compression, chosen.sectorSize);
   try {
-    for (const path of devices) targets.push(new Target(path, options));
+    for (const path of devices) targets.push(new Target(path, options, helpers));
     for (const target of targets) target.check();
     if (options.uuid !== undefined && !options.force) await requireUnused(chosen.fsid, targets);
     omitImages(rules, devices, options);
     const members = targets.map((device, index) => ({ device, uuid: deviceUuids[index] as Uuid, size: device.room }));
-    const settings = { ...chosen, members, clone: options.reflink ? reflinker(options.onWarning) : undefined };
+    const clone = options.reflink ? reflinker(options.onWarning) : undefined;
+    const settings = { ...chosen, members, clone, compressor: (data: Buffer) => helpers.compress(data) };
     return summarize(settings, targets, await new Job(options, settings, targets, source, rules).run());
   } catch (error) {
+    helpers.close();
     for (const target of targets) target.abandon();
     throw error;
   } finally {
+    helpers.close();
     for (const target of targets) target.close();
   }
 }

@@ -15,6 +15,7 @@ import { isRotational, openDevice } from "@btrfs-toolbox/host";
 import type { Path } from "@btrfs-toolbox/linux";
 import type { MkfsOptions } from "./options.ts";
 import { hasSource, invalid } from "./settings.ts";
+import type { Helpers } from "./threads/helpers.ts";
 
 /** Most formats have their headers within this distance of either end. */
 const HEADER_AREA = 2 * MiB;
@@ -35,6 +36,7 @@ export class Target implements Device {
   constructor(
     readonly path: Path,
     private readonly options: MkfsOptions,
+    private readonly helpers: Helpers,
   ) {
     const { dryRun, onWarning } = options;
     const create = hasSource(options);
@@ -81,13 +83,14 @@ export class Target implements Device {
     }
     const length = Math.min(used, HEADER_AREA);
     for (const area of [{ position: 0, length }, { position: used - length, length }, ...stale]) this.zero(area);
-    file.flush();
+    this.flush();
   }
 
   /** Gives an image file its final size. */
   finish(totalBytes: number): void {
     const { shrink, slack } = this.options;
     const fits = shrink || slack !== undefined || this.room === Infinity;
+    this.helpers.settle();
     this.file?.resize?.(fits ? totalBytes : Math.max(this.originalSize, this.room));
   }
 
@@ -98,14 +101,16 @@ export class Target implements Device {
   }
 
   read(into: Uint8Array, position: number): void {
+    this.helpers.settle();
     this.reaching(position + into.length).read(into, position);
   }
 
   write(data: Uint8Array, position: number): void {
-    this.reaching(position + data.length).write(data, position);
+    this.helpers.write(this.reaching(position + data.length), data, position);
   }
 
   flush(): void {
+    this.helpers.settle();
     this.file?.flush();
   }
 
