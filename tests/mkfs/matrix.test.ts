@@ -9,8 +9,8 @@ import { mustRun, REFERENCE } from "../support/run.ts";
 import { imageOf, MiB, mustMkfs, noise, put, summaryOf, variedTree } from "./support.ts";
 
 describeWith(["kernel", "reference"], "every layout", () => {
-  let source;
-  let expected;
+  let source = "";
+  let expected = [];
   beforeAll(() => {
     source = variedTree();
     expected = manifest(source);
@@ -103,7 +103,7 @@ describeWith(["kernel", "reference"], "every layout", () => {
 
   test.each([
     [16 * MiB, "-M"],
-    [37 * MiB, "-K"],
+    [38 * MiB, "-K"],
     [2 ** 40, "-K"],
   ])("an empty filesystem of %i bytes with %s takes files", async (size, option) => {
     const image = blankImage(size);

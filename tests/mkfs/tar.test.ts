@@ -37,7 +37,7 @@ function archiveOf(top, options = "", names = ["."], program = "tar") {
 const EVERYTHING = "--format=pax --acls --xattrs --xattrs-include=* --sparse";
 
 describeWith(["kernel", "reference", "bsdtar", "zstd"], "--tar, as the kernel reads it", () => {
-  let source;
+  let source = "";
   beforeAll(() => {
     source = variedTree();
   });
