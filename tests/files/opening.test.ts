@@ -44,6 +44,14 @@ describeWith(["reference", "/sbin/sfdisk"], "whole-disk images", () => {
     ]) {
       for (const choice of [[], ["--offset=8M"]]) await mustInProcess([...args, ...choice, disk]);
     }
+    for (const args of [
+      ["ins", "dump-super"],
+      ["ins", "tree-stats"],
+      ["restore", "-l"],
+      ["restore", newPath()],
+    ]) {
+      await mustInProcess([...asImages(disk), ...args]);
+    }
     zero(disk, (8 * MiB + 65536) / 512);
     expect(await list(disk)).toMatchObject(refusal("but copy 1 is good"));
     expect(await mustInProcess(["restore", disk, newPath()])).toContain("Restored 1 file");

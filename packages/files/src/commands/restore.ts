@@ -125,7 +125,7 @@ export const restore = command({
   description: "The filesystem is only read. Name the other members of an array of images with --image.",
   usage: ["[options] <device> <path>", "[options] -l <device>"],
   supports: ["json", "dry-run", "image", "partition", "verbose"],
-  operands: { device: path, destination: optional(path) },
+  operands: { device: optional(path), path: optional(path) },
   options: {
     dryRun: flag("D|dry-run", "write nothing; with -v, list what would be restored"),
     ignoreErrors: flag("i|ignore-errors", "carry on past what cannot be read"),
@@ -147,7 +147,11 @@ export const restore = command({
     treeRoot: option("t", address, "use the root tree whose root block is here"),
     copy: option("u|super", shownAs("COPY", integer(0, 2)), "use this copy of the superblock").default(0),
   },
-  async run({ device, destination, list, pattern, ignoreCase, copy, treeRoot, ...options }, context) {
+  async run({ device, path: last, list, pattern, ignoreCase, copy, treeRoot, ...options }, context) {
+    // Where --image names every device, a lone operand is the destination.
+    const isLone = !list && !last && context.images.length > 0;
+    const devices = device && !isLone ? [device] : [];
+    const destination = isLone ? device : last;
     if (!list && !destination?.length)
       throw usageError("missing <path>; usage: btrfs restore [options] <device> <path>");
     if (options.root !== undefined && options.rootBlock !== undefined) throw usageError("give -f or -r, not both");
@@ -156,7 +160,7 @@ export const restore = command({
     const { partition, offset } = context;
     const onChunkDamage = ({ message }: BtrfsError): void => context.warn(message);
     const opening = { partition, offset, treeRoot, tolerate: { generation: true }, onChunkDamage };
-    const filesystem = await openAnyhow(imagePaths(context, { devices: [device] }), copy, opening, context);
+    const filesystem = await openAnyhow(imagePaths(context, { devices }), copy, opening, context);
     const findRoot = "btrfs-find-root may find an older root to give to -t";
     try {
       if (list || !destination) return advising(findRoot, () => listRoots(filesystem, context));

@@ -3,11 +3,12 @@ import {
   type Context,
   command,
   flag,
+  imagePaths,
   integer,
-  oneOrMore,
   option,
   path,
   shownAs,
+  zeroOrMore,
 } from "@btrfs-toolbox/command";
 import {
   BtrfsError,
@@ -50,8 +51,9 @@ function positionsFor(chosen: Readonly<Record<string, number | boolean | undefin
 export const dumpSuper = command({
   name: "dump-super",
   summary: "Show the superblock of a device, even a damaged one",
-  supports: ["json", "partition"],
-  operands: { devices: oneOrMore(path, "device") },
+  usage: ["[options] <device>..."],
+  supports: ["json", "image", "partition"],
+  operands: { devices: zeroOrMore(path, "device") },
   options: {
     full: flag("f|full", "also show the system chunks and the backup roots"),
     all: flag("a|all", "show every copy"),
@@ -85,7 +87,7 @@ export const dumpSuper = command({
       context.error(error);
       status = 1;
     };
-    for (const name of devices) {
+    for (const name of imagePaths(context, { devices })) {
       const whole = openDevice(name);
       try {
         const device = selectPartition(whole, context);

@@ -7,7 +7,6 @@ import {
   option,
   path,
   readImage,
-  usageError,
   versionLine,
   zeroOrMore,
 } from "@btrfs-toolbox/command";
@@ -143,7 +142,6 @@ export const dumpTree = command({
     checksumItems: flag("csum-items", "show the checksums of data"),
   },
   async run({ devices, noscan, order, hideNames, checksumHeaders, checksumItems, ...chosen }, context) {
-    if (devices.length + context.images.length === 0) throw usageError("missing <device>");
     const out = new Printer(context.write);
     let status = 0;
     const onFlaw = teller(out, context.warn);

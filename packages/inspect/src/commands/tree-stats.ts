@@ -1,4 +1,4 @@
-import { command, option, path, readImage, type SizeFormatter, unitOptions } from "@btrfs-toolbox/command";
+import { command, option, optional, path, readImage, type SizeFormatter, unitOptions } from "@btrfs-toolbox/command";
 import { sum, TreeId } from "@btrfs-toolbox/core";
 import { measureTree, type TreeStats } from "../tree-stats.ts";
 import { treeId } from "./tree-id.ts";
@@ -69,10 +69,11 @@ export const treeStats = command({
   name: "tree-stats",
   summary: "Show how large the main trees are, and how scattered",
   supports: ["json", "image", "partition"],
-  operands: { device: path },
+  usage: ["[options] <device>"],
+  operands: { device: optional(path) },
   options: { showSize: unitOptions("b"), tree: option("t", treeId, "only this tree, by number or name") },
   run: ({ device, showSize, tree }, context) =>
-    readImage(context, { devices: [device] }, (filesystem) => {
+    readImage(context, { devices: device && [device] }, (filesystem) => {
       const all = (tree === undefined ? [...USUAL_TREES.keys()] : [tree]).map((id) => measureTree(filesystem, id));
       const title = (id: bigint): string => (tree === undefined ? `${USUAL_TREES.get(id)} tree` : `tree (${id})`);
       const lines = (stats: TreeStats): string[] => [
