@@ -73,9 +73,9 @@ export class BlockGroup {
     this.cursor = 0;
   }
 
-  /** Sets aside as much of `wanted` as lies together, but at least `least`. */
-  reserve(wanted: number, least: number, alignment: number): Range | undefined {
-    const hole = this.available.firstFit(least, alignment, this.cursor) ?? this.available.firstFit(least, alignment);
+  /** Sets aside as much of `wanted` as lies together, but at least `least`. It looks past `from` first. */
+  reserve(wanted: number, least: number, alignment: number, from = this.cursor): Range | undefined {
+    const hole = this.available.firstFit(least, alignment, from) ?? this.available.firstFit(least, alignment);
     if (!hole) return undefined;
     const [start] = hole;
     const end = start + Math.min(wanted, alignDown(hole[1] - start, alignment));

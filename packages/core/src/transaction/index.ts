@@ -5,6 +5,7 @@ export * from "./chunks.ts";
 export * from "./device-sizes.ts";
 export * from "./discard-tree.ts";
 export * from "./drop-tree.ts";
+export * from "./extent-move.ts";
 export * from "./extent-update.ts";
 export * from "./extents.ts";
 export * from "./free-space-tree.ts";

@@ -61,7 +61,8 @@ export class Space {
     const range =
       this.reserveInExisting(kind, wanted, decent) ??
       this.reserveInNew(kind, wanted, decent) ??
-      this.reserveInExisting(kind, wanted, least);
+      this.reserveInExisting(kind, wanted, least) ??
+      this.reserveInDegraded(kind, wanted, least);
     if (range) return range;
     throw new BtrfsError(
       "no-space",
@@ -102,11 +103,22 @@ export class Space {
     return this.changing(chunk.start);
   }
 
-  /** Gives a group other stripes or another profile at the same addresses. Commit before allocating from it again. */
+  /**
+   * Gives a group other stripes, another profile or another length, at the same address. The caller has copied its
+   * extents, and this transaction has not changed it yet.
+   */
   restripeGroup(chunk: Chunk): void {
-    const group = this.changing(chunk.start);
-    this.transaction.chunks.set(chunk);
-    group.chunk = chunk;
+    const { transaction } = this;
+    const { committed, filesystem } = transaction;
+    const before = filesystem.volume.chunkAt(chunk.start);
+    const group = new BlockGroup(chunk, usedRanges(committed, before));
+    if (group.used !== this.recordedUse(before)) {
+      throw damaged(`the block group at ${chunk.start} disagrees with the extents in it; run 'btrfs check'`);
+    }
+    this.groups.set(chunk.start, group);
+    transaction.chunks.set(chunk);
+    this.changing(chunk.start);
+    if (chunk.length !== before.length) this.removeItems(before);
   }
 
   /** Removes an empty group with its chunk. */
@@ -117,8 +129,7 @@ export class Space {
     const group = this.groupAt(chunk.start);
     if (group.used > 0) throw new BtrfsError("busy", `the block group at ${chunk.start} is not empty`);
     this.unrecorded.delete(group);
-    transaction.remove(transaction.filesystem.blockGroupTreeId, blockGroupKey(chunk));
-    if (this.keepsFreeSpaceTree) syncFreeSpaceTree(transaction, chunk);
+    this.removeItems(chunk);
     transaction.chunks.remove(chunk);
   }
 
@@ -153,6 +164,12 @@ export class Space {
   private get keepsFreeSpaceTree(): boolean {
     const { filesystem } = this.transaction;
     return filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE) && filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE_VALID);
+  }
+
+  private removeItems(chunk: Chunk): void {
+    const { transaction } = this;
+    transaction.remove(transaction.filesystem.blockGroupTreeId, blockGroupKey(chunk));
+    if (this.keepsFreeSpaceTree) syncFreeSpaceTree(transaction, chunk);
   }
 
   private recordedUse(chunk: Chunk): number | undefined {
@@ -193,6 +210,22 @@ export class Space {
     for (const chunk of this.openChunks(kind)) {
       const used = this.groups.get(chunk.start)?.used ?? this.recordedUse(chunk) ?? 0;
       const range = chunk.length - used >= least && this.reserveIn(this.groupAt(chunk.start), kind, wanted, least);
+      if (range) return range;
+    }
+    return undefined;
+  }
+
+  /** The last resort of a command that mends a missing device: a chunk that can still be read without it. */
+  private reserveInDegraded(kind: SpaceKind, wanted: number, least: number): Range | undefined {
+    const { filesystem, chunks } = this.transaction;
+    const { volume } = filesystem;
+    for (const { start, type, stripes, profile } of volume.chunks) {
+      const present = stripes.filter(({ devid }) => volume.devices.has(devid));
+      const missing = stripes.length - present.length;
+      const isUsable =
+        missing > 0 && missing <= profile.tolerates && present.every(({ devid }) => chunks.isWritableDevice(devid));
+      if (!isUsable || this.closed.has(start) || (type & BLOCK_GROUP_KIND_MASK) !== this.flagsOf(kind)) continue;
+      const range = this.reserveIn(this.groupAt(start), kind, wanted, least);
       if (range) return range;
     }
     return undefined;
