@@ -1,4 +1,14 @@
-import { type Device, type Filesystem, type MemberSearch, type OpenOptions, openFilesystem } from "@btrfs-toolbox/core";
+import {
+  type Device,
+  type Filesystem,
+  hasFlag,
+  type MemberSearch,
+  type OpenOptions,
+  openFilesystem,
+  readSuperblockBytes,
+  Superblock,
+  SuperFlag,
+} from "@btrfs-toolbox/core";
 import type { Path } from "@btrfs-toolbox/linux";
 import { type OpenDeviceOptions, openDevice } from "./open-device.ts";
 import { type Placement, selectPartition } from "./partition.ts";
@@ -7,6 +17,8 @@ import { type ScannedDevice, scanBlockDevices } from "./scan.ts";
 export interface ImageOptions extends Placement, Omit<OpenDeviceOptions, "create">, Omit<OpenOptions, "searchMembers"> {
   /** Whether a block device's fellow members are looked for among the other block devices. They are by default. */
   readonly scan?: boolean;
+  /** With `writable`: a seed is opened only for reading, and so may be read-only or in use. */
+  readonly sparesSeeds?: boolean;
   /** Put around each device before anything reads or writes it. */
   readonly wrap?: (device: Device) => Device;
 }
@@ -14,6 +26,16 @@ export interface ImageOptions extends Placement, Omit<OpenDeviceOptions, "create
 export interface OpenedDevices {
   readonly devices: Device[];
   readonly searchMembers?: MemberSearch;
+}
+
+function holdsSeed(path: Path, placement: Placement): boolean {
+  const whole = openDevice(path);
+  try {
+    const bytes = readSuperblockBytes(selectPartition(whole, placement));
+    return bytes !== undefined && hasFlag(Superblock.get.flags(bytes), SuperFlag.SEEDING);
+  } finally {
+    whole.close();
+  }
 }
 
 /** Opens images or block devices, each narrowed to its btrfs partition. If one fails, none stays open. */
@@ -48,7 +70,7 @@ export function openImageDevices(paths: readonly Path[], options: ImageOptions =
     );
   };
   const devices = openAll(
-    paths.map((path) => ({ path, writable: options.writable })),
+    paths.map((path) => ({ path, writable: options.writable && !(options.sparesSeeds && holdsSeed(path, options)) })),
     options,
   );
   return { devices, searchMembers: scan && hasBlockDevice ? searchMembers : undefined };
