@@ -1,4 +1,5 @@
 import { blockGroupKindLabel } from "@btrfs-toolbox/core";
+import { targetProfile } from "../space/goal.ts";
 import type { Layout } from "../space/layout.ts";
 import { makePlan, type Shortfall } from "../space/plan.ts";
 import type { BalanceRequest } from "./request.ts";
@@ -31,7 +32,7 @@ export function previewBalance(layout: Layout, request: BalanceRequest): Balance
       start: chunk.start,
       type: blockGroupKindLabel(chunk.type),
       profile: chunk.profile.label,
-      target: goal.profileFor(chunk).label,
+      target: targetProfile(goal, chunk).label,
       length: chunk.length,
       used,
     }));

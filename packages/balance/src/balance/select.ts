@@ -1,7 +1,7 @@
 // Which block groups the filters of a balance select, as the kernel decides it.
 import { BlockGroupFlag, type Chunk, hasFlag, Profiles } from "@btrfs-toolbox/core";
-import type { Layout, LayoutGroup } from "../space/layout.ts";
-import type { Goal } from "../space/plan.ts";
+import type { Goal } from "../space/goal.ts";
+import { kindOf, type Layout, type LayoutGroup } from "../space/layout.ts";
 import type { BalanceFilter, Range } from "./filter.ts";
 import { type BalanceRequest, KIND_NAMES, type Kind } from "./request.ts";
 
@@ -55,9 +55,14 @@ export function balanceGoal(layout: Layout, request: BalanceRequest): Goal {
   const filterOf = (chunk: Chunk): BalanceFilter => request[kindName(chunk)] ?? {};
   return {
     moving: new Set(selectGroups(layout, request).map(({ chunk }) => chunk.start)),
-    limits: new Map(),
+    sizes: new Map(),
     compacts: true,
-    profileFor: (chunk) => Profiles[filterOf(chunk).convert ?? chunk.profile.name],
+    conversions: new Map(
+      layout.groups.flatMap(({ chunk }) => {
+        const { convert } = filterOf(chunk);
+        return convert ? [[kindOf(chunk), Profiles[convert]] as const] : [];
+      }),
+    ),
     // A group that others have filled meanwhile is as it was wanted.
     mayStay: (group) => !filterOf(group.chunk).convert && !passesUsage(group, filterOf(group.chunk)),
   };

@@ -2,6 +2,7 @@ import { statSync } from "node:fs";
 import {
   attachedOption,
   bigSize,
+  changeImage,
   choice,
   command,
   flag,
@@ -27,7 +28,7 @@ import { ifAccessible } from "@btrfs-toolbox/linux";
 import { U32_MAX } from "../balance/filter.ts";
 import { defragmentMounted } from "../defragment/mounted.ts";
 import type { DefragmentEvents } from "../defragment/settings.ts";
-import { refuseDryRun } from "./shared.ts";
+import { isOnImage, refuseDryRun } from "./shared.ts";
 
 const SMALLEST_STEP = 256 * KiB;
 
@@ -66,9 +67,8 @@ export const defragment = command({
     targetSize: option("t", size, "leave alone extents of this size or more (32M)").default(32 * MiB),
     step: option("step", size, "work on this many bytes at a time, and write them out before the next"),
   },
-  run({ paths, method, level, none, length, ...rest }, context) {
+  async run({ paths, method, level, none, length, ...rest }, context) {
     refuseDryRun(context);
-    if (context.undoFile) throw usageError("--undo-file needs --image");
     const settings = {
       ...rest,
       end: minBigint(rest.start + length, U64_MAX),
@@ -84,7 +84,14 @@ export const defragment = command({
         failures++;
       },
     };
-    for (const top of paths) {
+    if (isOnImage(context)) {
+      const { ImageDefragmenter } = await import("../defragment/image.ts");
+      await changeImage(context, { sparesSeeds: true }, (transaction) => {
+        const defragmenter = new ImageDefragmenter(transaction, settings, events, context.job);
+        for (const top of paths) defragmenter.run(top);
+      });
+    }
+    for (const top of isOnImage(context) ? [] : paths) {
       if (!settings.recursive && ifAccessible(() => statSync(top))?.isDirectory()) {
         context.warn(`${showName(top)} is a directory: without -r its subvolume's tree is defragmented, and no file`);
       }

@@ -2,6 +2,7 @@ import {
   type Context,
   command,
   flag,
+  holdImage,
   integer,
   option,
   optional,
@@ -11,14 +12,15 @@ import {
   usageError,
 } from "@btrfs-toolbox/command";
 import { type BtrfsError, formatSize, showName, type Uuid } from "@btrfs-toolbox/core";
-import { filesystemInfo } from "@btrfs-toolbox/linux";
+import { filesystemInfo, setIoPriority } from "@btrfs-toolbox/linux";
+import { findMember } from "../device/rules.ts";
 import { bytesToScrub, liveCounters, runScrub, type ScrubSettings, scrubLimit, scrubTasks } from "../scrub/mounted.ts";
 import { bytesScrubbed, errorsFound, type ScrubRecord } from "../scrub/record.ts";
 import { combine, stateOf } from "../scrub/report.ts";
 import type { MemberDevice } from "../volumes.ts";
 import { INHERITED_PATH, launch } from "./background.ts";
 import { perDevice, rawCounters, reportScrub, type Scope, withScope } from "./scrub-shared.ts";
-import { stoppedByInterrupt } from "./shared.ts";
+import { isOnImage, refuseUndoFile, stoppedByInterrupt } from "./shared.ts";
 
 const IDLE_CLASS = 3;
 const NOTHING_TO_RESUME = 2;
@@ -54,6 +56,11 @@ interface Run {
   readonly totalBytes?: number;
   readonly details?: object;
   limitOf(devid: bigint): number;
+}
+
+function presentDevices(context: Context, devices: readonly MemberDevice[]): MemberDevice[] {
+  for (const { devid, name } of devices) if (name === undefined) context.warn(`device ${devid} not present`);
+  return devices.filter(({ name }) => name !== undefined);
 }
 
 function announce(context: Context, devid: bigint, limit: number): void {
@@ -114,8 +121,7 @@ async function scrubMounted(context: Context, scope: Scope, shown: string, reque
     context.info(`scrub: nothing to resume for ${shown}, fsid ${fsid}`);
     return NOTHING_TO_RESUME;
   }
-  for (const { devid, name } of scope.devices) if (name === undefined) context.warn(`device ${devid} not present`);
-  const devices = tasks.map(({ device }) => device);
+  const devices = presentDevices(context, scope.devices).filter((one) => tasks.some(({ device }) => device === one));
   const limitOf = (devid: bigint): number => request.limit ?? scrubLimit(handle, devid);
   if (!request.foreground) {
     const isUnderWay = (): boolean => devices.some(({ devid }) => liveCounters(handle, devid));
@@ -132,6 +138,32 @@ async function scrubMounted(context: Context, scope: Scope, shown: string, reque
   const outcome = await stoppedByInterrupt(context, (job) => runScrub(handle, tasks, request, job));
   const totalBytes = scope.isOneDevice ? undefined : bytesToScrub(handle);
   return conclude(context, request, { fsid, devices, limitOf, totalBytes, ...outcome });
+}
+
+async function scrubUnmounted(context: Context, path: Buffer | undefined, request: Request): Promise<number> {
+  const [{ ImageVolumes }, { scrubImage }] = await Promise.all([
+    import("../image-volumes.ts"),
+    import("../scrub/image.ts"),
+  ]);
+  if (context.optionOrder.some((key) => key === "ioClass" || key === "ioLevel")) setIoPriority(request.priority);
+  // A dry run's session only reads, so the image need not be writable.
+  return await holdImage(
+    { ...context, dryRun: request.readOnly },
+    { sparesSeeds: true },
+    async (filesystem, session) => {
+      const volumes = new ImageVolumes(filesystem, session, context);
+      const named =
+        path && path.toString() !== "/" ? [await findMember(volumes, path, "cannot scrub")] : volumes.members();
+      const devices = presentDevices(context, named);
+      const limitOf = (): number => request.limit ?? 0;
+      for (const { devid } of devices) announce(context, devid, limitOf());
+      const devids = devices.map(({ devid }) => devid);
+      const { records, lost } = await scrubImage(filesystem, { ...request, ...context.job, devids });
+      for (const name of lost) context.warn(`cannot be repaired: ${name}`);
+      const { fsid } = filesystem.superblock;
+      return conclude(context, request, { fsid, devices, records, limitOf, details: { unrepairable: lost } });
+    },
+  );
 }
 
 export const start = command({
@@ -152,8 +184,9 @@ The status is 1 when the scrub failed or was stopped, and 3 when there are error
   run({ path, ioClass, ioLevel, ...rest }, context) {
     const readOnly = rest.readOnly || context.dryRun;
     const request = { ...rest, readOnly, resume: false, priority: { class: ioClass, level: ioLevel } };
+    if (isOnImage(context)) return scrubUnmounted(context, path, request);
     if (!path) throw usageError("missing <path>; 'scrub start' needs a mount point or a device, or --image");
-    if (context.undoFile) throw usageError("--undo-file needs --image");
+    refuseUndoFile(context);
     return withScope(path, (scope) => scrubMounted(context, scope, showName(path), request));
   },
 });

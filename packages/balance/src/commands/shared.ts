@@ -1,5 +1,5 @@
 // What the commands of this package have in common.
-import { type Context, flag, StatusError, usageError } from "@btrfs-toolbox/command";
+import { type Context, flag, holdImage, StatusError, usageError } from "@btrfs-toolbox/command";
 import { errnoOf, type JobOptions, mixedProfileWarnings, showName } from "@btrfs-toolbox/core";
 import { withBtrfs } from "@btrfs-toolbox/linux";
 import { MountedVolumes } from "../mounted-volumes.ts";
@@ -16,11 +16,17 @@ export function mountPath(context: Context, path: Buffer | undefined): Buffer | 
     return undefined;
   }
   if (!path) throw usageError(`missing <path>; '${context.words.join(" ")}' needs a mount point, or --image`);
-  if (context.undoFile) throw usageError("--undo-file needs --image");
+  refuseUndoFile(context);
   return path;
 }
 
+export function refuseUndoFile(context: Context): void {
+  if (context.undoFile && !isOnImage(context)) throw usageError("--undo-file needs --image");
+}
+
+/** The kernel can neither rehearse nor undo. */
 export function refuseDryRun(context: Context): void {
+  refuseUndoFile(context);
   if (context.dryRun && !isOnImage(context))
     throw usageError(`'${context.words.join(" ")}' needs --image for --dry-run`);
 }
@@ -32,7 +38,10 @@ export async function withVolumes<T>(
 ): Promise<T> {
   const path = mountPath(context, where.path);
   if (path) return await withBtrfs(path, (handle) => action(new MountedVolumes(handle, where.enqueue)));
-  throw usageError("images are not supported");
+  const { ImageVolumes } = await import("../image-volumes.ts");
+  return await holdImage(context, { sparesSeeds: true }, (filesystem, session) =>
+    action(new ImageVolumes(filesystem, session, context)),
+  );
 }
 
 export function warnOfMixedProfiles(context: Context, volumes: Pick<Volumes, "spaces">): void {

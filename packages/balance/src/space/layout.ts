@@ -9,11 +9,13 @@ import {
   decodeChunkItem,
   ExtentFlag,
   ExtentHeader,
+  type Filesystem,
   findItem,
   hasFlag,
   ItemType,
   makeChunk,
   makeKey,
+  metadataUuidOf,
   TreeId,
   type TreeReader,
   toAddress,
@@ -48,18 +50,21 @@ export interface LayoutSource {
   isWritable(device: DevItem): boolean;
 }
 
-export interface Layout extends LayoutSource {
+export interface Layout extends Pick<LayoutSource, "sectorSize" | "nodeSize"> {
   readonly devices: readonly LayoutDevice[];
   /** By ascending address. */
   readonly groups: readonly LayoutGroup[];
+  extentsOf(chunk: Chunk): readonly Extent[];
 }
+
+const MAX_REMEMBERED_EXTENTS = 1_000_000;
 
 export const kindOf = (chunk: Chunk): bigint => chunk.type & BLOCK_GROUP_KIND_MASK;
 export const holdsTrees = (chunk: Chunk): boolean => kindOf(chunk) !== BlockGroupFlag.DATA;
 export const endOf = ({ start, length }: Pick<Extent, "start" | "length">): number => start + length;
 
 export function readLayout(source: LayoutSource): Layout {
-  const { reader, blockGroupTree } = source;
+  const { reader, blockGroupTree, sectorSize, nodeSize } = source;
   const devices: LayoutDevice[] = [];
   const groups: LayoutGroup[] = [];
   for (const { key, data } of reader.items(TreeId.CHUNK_TREE)) {
@@ -73,14 +78,33 @@ export function readLayout(source: LayoutSource): Layout {
       groups.push({ chunk, used: BlockGroupItem.get.used(group.data) });
     }
   }
-  return { ...source, devices, groups };
+  // Planning tries several ways, and asks for the same groups each time.
+  const remembered = new Map<number, Extent[]>();
+  let room = MAX_REMEMBERED_EXTENTS;
+  const extentsOf = (chunk: Chunk): readonly Extent[] => {
+    let extents = remembered.get(chunk.start);
+    if (extents) return extents;
+    extents = [...extentsIn(reader, nodeSize, chunk)];
+    room -= extents.length;
+    if (room > 0) remembered.set(chunk.start, extents);
+    return extents;
+  };
+  return { sectorSize, nodeSize, devices, groups, extentsOf };
+}
+
+export function isWritableIn({ volume, superblock }: Filesystem, { devid, fsid }: DevItem): boolean {
+  return volume.devices.has(devid) && fsid === metadataUuidOf(superblock);
+}
+
+/** It reads extents when they are asked for, and so is good until the filesystem changes. */
+export function imageLayout(filesystem: Filesystem): Layout {
+  const { sectorSize, nodeSize, blockGroupTreeId: blockGroupTree } = filesystem;
+  const isWritable = (item: DevItem): boolean => isWritableIn(filesystem, item);
+  return readLayout({ reader: filesystem, sectorSize, nodeSize, blockGroupTree, isWritable });
 }
 
 /** By ascending address. */
-export function* extentsIn(
-  { reader, nodeSize }: Pick<LayoutSource, "reader" | "nodeSize">,
-  chunk: Chunk,
-): Generator<Extent, void> {
+export function* extentsIn(reader: TreeReader, nodeSize: number, chunk: Chunk): Generator<Extent, void> {
   const range = { min: makeKey(chunk.start, 0), max: makeKey(endOf(chunk) - 1, ItemType.METADATA_ITEM) };
   let previousEnd = chunk.start;
   for (const { key, data } of reader.items(TreeId.EXTENT_TREE, range)) {

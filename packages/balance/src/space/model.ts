@@ -4,20 +4,34 @@ import {
   alignUp,
   type Chunk,
   type ChunkRequest,
+  type DeviceSpace,
   planChunk,
+  type Range,
   RangeSet,
   RESERVED_DEVICE_BYTES,
+  rowLength,
   STRIPE_LENGTH,
+  type Stripe,
   SUPERBLOCK_OFFSETS,
   superblockRanges,
 } from "@btrfs-toolbox/core";
-import { type Extent, endOf, extentsIn, type Layout } from "./layout.ts";
+import { type Extent, endOf, type Layout } from "./layout.ts";
 
-/** How much of a device may be used, by devid. One that is not listed may be used whole. */
-export type Limits = ReadonlyMap<bigint, number>;
+/** The bytes of a device that may be used, by devid. One that is not listed may be used whole. */
+export type Limits = ReadonlyMap<bigint, Range>;
 
-export function isWithin(chunk: Chunk, limits: Limits): boolean {
-  return chunk.stripes.every(({ devid, offset }) => offset + chunk.stripeSize <= (limits.get(devid) ?? Infinity));
+/** In stripes that hold no superblock, any extent may lie anywhere. */
+export function withoutSuperblocks(ranges: Iterable<Range>): RangeSet {
+  const free = new RangeSet(ranges);
+  for (const offset of SUPERBLOCK_OFFSETS) free.remove(offset, offset + STRIPE_LENGTH);
+  return free;
+}
+
+export function isWithin(chunk: Pick<Chunk, "stripes" | "stripeSize">, limits: Limits): boolean {
+  return chunk.stripes.every(({ devid, offset }) => {
+    const [start, end] = limits.get(devid) ?? [0, Infinity];
+    return offset >= start && offset + chunk.stripeSize <= end;
+  });
 }
 
 export class Group {
@@ -42,12 +56,23 @@ export class Group {
     return last ? endOf(last) - this.chunk.start : 0;
   }
 
+  /** With parity, a transaction takes only rows that hold nothing. */
   get free(): RangeSet {
     if (this.known) return this.known;
-    this.known = new RangeSet([[this.chunk.start, endOf(this.chunk)]]);
-    for (const extent of this.extents) this.known.remove(extent.start, endOf(extent));
-    for (const [start, end] of superblockRanges(this.chunk)) this.known.remove(start, end);
+    const { chunk } = this;
+    const unit = chunk.profile.parity > 0 ? rowLength(chunk) : 1;
+    this.known = new RangeSet([[chunk.start, endOf(chunk)]]);
+    for (const { start, length } of this.extents) {
+      const offset = start - chunk.start;
+      this.known.remove(chunk.start + alignDown(offset, unit), chunk.start + alignUp(offset + length, unit));
+    }
+    for (const [start, end] of superblockRanges(chunk)) this.known.remove(start, end);
     return this.known;
+  }
+
+  /** What it has received is committed. */
+  settle(): void {
+    if (this.chunk.profile.parity > 0) this.known = undefined;
   }
 
   receive(extent: Extent): void {
@@ -80,7 +105,7 @@ export class SpaceModel {
     for (const { devid, size, writable } of layout.devices) {
       if (writable) this.unallocated.set(devid, new RangeSet([[RESERVED_DEVICE_BYTES, size]]));
     }
-    for (const { chunk, used } of layout.groups) this.add(new Group(chunk, used, () => extentsIn(layout, chunk)));
+    for (const { chunk, used } of layout.groups) this.add(new Group(chunk, used, () => layout.extentsOf(chunk)));
   }
 
   isWritable({ chunk }: Group): boolean {
@@ -93,15 +118,30 @@ export class SpaceModel {
     return Infinity;
   }
 
-  /** Chooses stripes without taking them. They hold no superblock, so any extent may lie anywhere in them. */
+  /** Chooses stripes without taking them. */
   propose(request: Omit<ChunkRequest, "sectorSize" | "start"> & { start?: number }, limits: Limits): Chunk | undefined {
-    const devices = this.layout.devices.flatMap(({ devid, uuid, size }) => {
-      const free = new RangeSet(this.unallocated.get(devid));
-      free.remove(alignDown(limits.get(devid) ?? size, STRIPE_LENGTH), Infinity);
-      for (const offset of SUPERBLOCK_OFFSETS) free.remove(offset, offset + STRIPE_LENGTH);
-      return free.count > 0 ? [{ devid, uuid, free }] : [];
+    return planChunk(this.available(limits), { start: this.nextStart, sectorSize: this.layout.sectorSize, ...request });
+  }
+
+  /** The same chunk with only those stripes elsewhere that cannot stay. None if that is all of them. */
+  proposeSeats(chunk: Chunk, limits: Limits): Chunk | undefined {
+    const { stripes, stripeSize, profile } = chunk;
+    const mayStay = (stripe: Stripe): boolean =>
+      this.unallocated.has(stripe.devid) && isWithin({ stripes: [stripe], stripeSize }, limits);
+    const taken = new Set(stripes.filter(mayStay).map(({ devid }) => devid));
+    if (taken.size === 0) return undefined;
+    const devices = this.available(limits).sort((a, b) => b.free.total - a.free.total);
+    const seated = stripes.flatMap((stripe) => {
+      if (mayStay(stripe)) return stripe;
+      for (const { devid, uuid, free } of devices) {
+        const hole = taken.has(devid) === (profile.name === "dup") && free.firstFit(stripeSize, STRIPE_LENGTH);
+        if (!hole) continue;
+        taken.add(devid);
+        return { devid, offset: hole[0], devUuid: uuid };
+      }
+      return [];
     });
-    return planChunk(devices, { start: this.nextStart, sectorSize: this.layout.sectorSize, ...request });
+    return seated.length === stripes.length ? { ...chunk, stripes: seated } : undefined;
   }
 
   create(chunk: Chunk): Group {
@@ -117,6 +157,16 @@ export class SpaceModel {
   remove({ chunk }: Group): void {
     this.release(chunk);
     this.groups.delete(chunk.start);
+  }
+
+  private available(limits: Limits): DeviceSpace[] {
+    return this.layout.devices.flatMap(({ devid, uuid, size }) => {
+      const free = withoutSuperblocks(this.unallocated.get(devid) ?? []);
+      const [start, end] = limits.get(devid) ?? [0, size];
+      free.remove(0, start);
+      free.remove(alignDown(Math.min(end, size), STRIPE_LENGTH), Infinity);
+      return free.count > 0 ? [{ devid, uuid, free }] : [];
+    });
   }
 
   private add(group: Group): Group {

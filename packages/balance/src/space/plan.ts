@@ -1,40 +1,8 @@
-// Works out, before anything moves, the steps that take block groups to where they are wanted.
-import {
-  alignUp,
-  BlockGroupFlag,
-  BtrfsError,
-  blockGroupKindLabel,
-  type Chunk,
-  formatSize,
-  GiB,
-  MiB,
-  makeChunk,
-  type Profile,
-  rowLength,
-  sum,
-} from "@btrfs-toolbox/core";
-import { type Extent, holdsTrees, kindOf, type Layout, type LayoutGroup } from "./layout.ts";
-import { type Group, isWithin, type Limits, SpaceModel } from "./model.ts";
-
-export interface Goal {
-  /** The starts of groups that are to move. Those that lie past a limit move too. */
-  readonly moving: ReadonlySet<number>;
-  readonly limits: Limits;
-  /** Whether a group is rather emptied into others than copied as it is. */
-  readonly compacts?: boolean;
-  /** Whether other groups may be packed tighter to make room. */
-  readonly squeezes?: boolean;
-  profileFor(chunk: Chunk): Profile;
-  mayStay?(group: LayoutGroup): boolean;
-}
-
-export type Step = { readonly bytes: number } & (
-  | { readonly action: "create"; readonly chunk: Chunk }
-  /** The group at the same address is copied to these stripes; or, for "trim", loses its unused end. */
-  | { readonly action: "restripe" | "trim"; readonly chunk: Chunk }
-  /** Each extent goes to the first of `into` that has room for it. The group is then removed. */
-  | { readonly action: "pour"; readonly chunk: Chunk; readonly into: readonly number[]; readonly largestFirst: boolean }
-);
+// Works out, before anything moves, whether and how a goal can be reached.
+import { BtrfsError, formatSize } from "@btrfs-toolbox/core";
+import type { Goal, Step } from "./goal.ts";
+import type { Layout } from "./layout.ts";
+import { Planner } from "./planner.ts";
 
 export interface Shortfall {
   /** Such as "RAID1 data". */
@@ -53,217 +21,30 @@ export function noRoom(subject: string, shortfalls: readonly Shortfall[]): Btrfs
   return new BtrfsError("no-space", `${subject}: not enough room; it is missing for ${parts.join(" and ")}`);
 }
 
-export function inPouringOrder<T extends Extent>(extents: T[], largestFirst: boolean): T[] {
-  return largestFirst ? extents.sort((a, b) => b.length - a.length) : extents;
+interface Way {
+  readonly isTight: boolean;
+  /** Groups of which more than this share is unused are packed first. */
+  readonly slack?: number;
+  readonly clearsOut?: boolean;
 }
 
-/** Free space that trees need, to be changed by us and by the kernel after us. Never more than there is. */
-function reserveFor(kind: bigint, groups: readonly LayoutGroup[]): number {
-  if (kind === BlockGroupFlag.DATA) return 0;
-  const own = groups.filter(({ chunk }) => kindOf(chunk) === kind);
-  const treeBytes = kind === BlockGroupFlag.METADATA ? sum(own, ({ used }) => used) : 0;
-  const wanted = kind === BlockGroupFlag.SYSTEM ? 2 * MiB : Math.max(16 * MiB, Math.min(512 * MiB, treeBytes / 4));
-  return Math.min(
-    Math.floor(wanted),
-    sum(own, ({ chunk, used }) => chunk.length - used),
-  );
-}
+/** Each moves more than the one before. */
+const WAYS: readonly Way[] = [
+  { isTight: false },
+  { isTight: true },
+  { isTight: true, slack: 0.5 },
+  { isTight: true, slack: 0.02 },
+  { isTight: true, slack: 0.02, clearsOut: true },
+];
 
-class Planner {
-  readonly steps: Step[] = [];
-  readonly missing = new Map<string, number>();
-  private readonly model: SpaceModel;
-  private readonly reserves = new Map<bigint, number>();
-  private limits: Limits = new Map();
-
-  constructor(
-    private readonly layout: Layout,
-    private readonly goal: Goal,
-    /** Takes no more room than is needed, at the price of moving more. */
-    private readonly isTight: boolean,
-  ) {
-    this.model = new SpaceModel(layout);
-    for (const kind of new Set(layout.groups.map(({ chunk }) => kindOf(chunk)))) {
-      this.reserves.set(kind, reserveFor(kind, layout.groups));
-    }
-  }
-
-  /** Packs the groups of which more than `slack` is unused. The space past the limits serves as scratch. */
-  squeeze(slack: number): void {
-    const isLoose = (group: Group): boolean => {
-      const spare = group.chunk.length - Math.max(group.used + this.reserveLacking(group), 0);
-      return this.model.isWritable(group) && spare > Math.max(2 * MiB, slack * group.chunk.length);
-    };
-    for (const group of this.inOrder(isLoose)) {
-      if (!isLoose(group) || this.pour(group, false) === 0) continue;
-      this.trim(group);
-      if (isLoose(group)) this.pour(group, true);
-    }
-  }
-
-  moveAll(): void {
-    const { goal } = this;
-    this.limits = goal.limits;
-    for (const group of this.inOrder(({ chunk }) => goal.moving.has(chunk.start) || !isWithin(chunk, goal.limits))) {
-      if (goal.mayStay?.(group) && group.arrivals.length > 0) continue;
-      const bytes = this.move(group);
-      if (bytes === 0) continue;
-      const what = `${goal.profileFor(group.chunk).label} ${blockGroupKindLabel(group.chunk.type).toLowerCase()}`;
-      this.missing.set(what, (this.missing.get(what) ?? 0) + bytes);
-      this.model.remove(group);
-    }
-  }
-
-  /** Trees first, since moving data shifts them about. Then the emptiest, which gives most room for least work. */
-  private inOrder(isWanted: (group: Group) => boolean): Group[] {
-    const rank = ({ chunk, used }: Group): number => (holdsTrees(chunk) ? 0 : 2) + used / chunk.length;
-    return [...this.model.groups.values()].filter(isWanted).sort((a, b) => rank(a) - rank(b));
-  }
-
-  /** Gives how many bytes found no room. */
-  private move(group: Group): number {
-    const prefersPouring = this.goal.compacts || this.isTight || group.used === 0;
-    if (!this.goal.moving.has(group.chunk.start) && this.trim(group, this.limits)) return 0;
-    if (prefersPouring && this.pour(group, false) === 0) return 0;
-    const isLoose = group.used < 0.9 * group.chunk.length;
-    if (this.isTight && isLoose && this.pour(group, true) === 0) return 0;
-    return this.restripe(group) ? 0 : this.pour(group, true);
-  }
-
-  private others(group: Group): Group[] {
-    return [...this.model.groups.values()].filter(
-      (other) => other !== group && kindOf(other.chunk) === kindOf(group.chunk) && this.model.isWritable(other),
-    );
-  }
-
-  /** What the other groups lack of the reserve; below 0 when they have more. */
-  private reserveLacking(group: Group): number {
-    const reserve = this.reserves.get(kindOf(group.chunk)) ?? 0;
-    return reserve && Math.max(0, reserve - sum(this.others(group), ({ chunk, used }) => chunk.length - used));
-  }
-
-  /** Where trees lie changes with every commit, so only a group of data can be cut by plan. */
-  private trim(group: Group, limits: Limits = new Map()): boolean {
-    const { chunk } = group;
-    if (holdsTrees(chunk) || group.used === 0 || !this.model.isWritable(group)) return false;
-    const length = alignUp(alignUp(group.neededLength, MiB), rowLength(chunk));
-    const trimmed = makeChunk({ ...chunk, length });
-    if (length >= chunk.length || !isWithin(trimmed, limits)) return false;
-    this.model.reshape(group, trimmed);
-    this.steps.push({ action: "trim", chunk: trimmed, bytes: 0 });
-    return true;
-  }
-
-  private restripe(group: Group): boolean {
-    const { chunk: old, used } = group;
-    const request = {
-      start: old.start,
-      kind: kindOf(old),
-      profile: this.goal.profileFor(old),
-      maxStripeSize: Math.max(GiB, old.stripeSize),
-    };
-    const room = this.model.roomAt(old.start);
-    const propose = (length: number, minLength: number): Chunk | undefined => {
-      const chunk = this.model.propose({ ...request, length, minLength }, this.limits);
-      if (!chunk || chunk.length <= room) return chunk;
-      // Whole rows of the new stripes would reach into the next group.
-      const shorter = this.model.propose(
-        { ...request, length: chunk.length - rowLength(chunk), minLength },
-        this.limits,
-      );
-      return shorter && shorter.length <= room ? shorter : undefined;
-    };
-    let chunk = this.isTight && !holdsTrees(old) ? undefined : propose(old.length, old.length);
-    if (!chunk && !holdsTrees(old)) {
-      const needed = Math.max(group.neededLength, Math.min(MiB, old.length));
-      chunk = propose(this.isTight ? needed : old.length, needed);
-    }
-    if (!chunk) return false;
-    this.model.reshape(group, chunk);
-    this.steps.push({ action: "restripe", chunk, bytes: used });
-    return true;
-  }
-
-  /** Empties a group into others, and into new ones if `mayCreate`. Gives how many bytes find no room, and then does nothing. */
-  private pour(group: Group, mayCreate: boolean): number {
-    const { model, layout, isTight } = this;
-    const { chunk, used } = group;
-    const profile = this.goal.profileFor(chunk);
-    const others = this.others(group);
-    const into = others
-      .filter((other) => other.chunk.profile === profile && isWithin(other.chunk, this.limits))
-      .sort((a, b) => b.used / b.chunk.length - a.used / a.chunk.length);
-    // A filesystem knows a profile only by the groups that have it.
-    const keepsProfile = into.length > 0 || others.some((other) => other.chunk.profile.tolerates > profile.tolerates);
-    const freeIn = (groups: Group[]): number => sum(groups, (one) => one.chunk.length - one.used);
-    if (!mayCreate && (!keepsProfile || freeIn(into) < used)) return Math.max(used, 1);
-
-    const reserve = this.reserves.get(kindOf(chunk)) ?? 0;
-    const created: Group[] = [];
-    const create = (needed: number, least: number): Group | undefined => {
-      const length = alignUp(Math.max(needed, least, isTight ? MiB : chunk.length), MiB);
-      const request = { kind: kindOf(chunk), profile, length, minLength: Math.max(least, MiB) };
-      // Fewer stripes of the whole length are better than many of a sliver.
-      const whole = (): Chunk | undefined =>
-        model.propose({ ...request, minLength: Math.max(least, Math.min(needed, length), MiB) }, this.limits);
-      const proposed = mayCreate ? (whole() ?? model.propose(request, this.limits)) : undefined;
-      const fresh = proposed && model.create(proposed);
-      if (fresh) for (const list of [created, into, others]) list.push(fresh);
-      return fresh;
-    };
-
-    const receivers: Group[] = [];
-    const refused = new Map<Group, number>();
-    let left = used;
-    let lacking = 0;
-    const place = (extent: Extent, target: Group): boolean => {
-      const { length, generation } = extent;
-      if (length >= (refused.get(target) ?? target.chunk.length - target.used + 1)) return false;
-      const hole = target.free.firstFit(length, generation === undefined ? layout.sectorSize : layout.nodeSize);
-      if (hole) target.receive({ ...extent, start: hole[0] });
-      if (hole) receivers.push(target);
-      else refused.set(target, length);
-      return hole !== undefined;
-    };
-    for (const extent of inPouringOrder(group.extents, isTight)) {
-      if (!into.some((target) => place(extent, target))) {
-        const fresh = create(left + Math.max(0, reserve - freeIn(others)), extent.length);
-        if (!fresh || !place(extent, fresh)) lacking += extent.length;
-      }
-      left -= extent.length;
-    }
-    while (freeIn(others) < reserve && create(reserve - freeIn(others), 0));
-    if (into.length === 0 && !keepsProfile && !create(0, 0)) lacking += MiB;
-    lacking += Math.max(0, reserve - freeIn(others));
-
-    if (lacking > 0) {
-      for (const target of receivers.reverse()) target.giveBack();
-      for (const fresh of created) model.remove(fresh);
-      return lacking;
-    }
-    const receiving = new Set(receivers);
-    const starts = into.filter((target) => receiving.has(target)).map((target) => target.chunk.start);
-    for (const fresh of created) this.steps.push({ action: "create", chunk: fresh.chunk, bytes: 0 });
-    this.steps.push({ action: "pour", chunk, into: starts, largestFirst: isTight, bytes: used });
-    model.remove(group);
-    return 0;
-  }
-}
-
-/** How much of a group may be unused before it is packed, in the order tried. */
-const SLACKS = [0.5, 0.02];
-
-/** The first way that fits, of ways that each move more than the one before. */
+/** The first way that fits. Only a device that shrinks or goes is a reason to move groups that were not asked for. */
 export function makePlan(layout: Layout, goal: Goal): Plan {
-  const ways = [
-    { isTight: false },
-    { isTight: true },
-    ...(goal.squeezes ? SLACKS : []).map((slack) => ({ isTight: true, slack })),
-  ];
   let shortfalls: Shortfall[] = [];
-  for (const way of ways) {
-    const planner = new Planner(layout, goal, way.isTight);
-    if ("slack" in way) planner.squeeze(way.slack);
+  for (const { isTight, slack, clearsOut } of WAYS) {
+    if (slack !== undefined && goal.sizes.size === 0) break;
+    const planner = new Planner(layout, goal, isTight);
+    if (slack !== undefined) planner.squeeze(slack);
+    if (clearsOut) planner.clearOut();
     planner.moveAll();
     if (planner.missing.size === 0) return { steps: planner.steps, shortfalls: [] };
     shortfalls = Array.from(planner.missing, ([what, bytes]) => ({ what, bytes }));
