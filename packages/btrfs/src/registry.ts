@@ -87,6 +87,16 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   "replace cancel": () => import("@btrfs-toolbox/balance/commands/replace"),
 
   // rescue
+  "rescue chunk-recover": () => import("@btrfs-toolbox/rescue/commands/chunk-recover"),
+  "rescue super-recover": () => import("@btrfs-toolbox/rescue/commands/superblocks"),
+  "rescue zero-log": () => import("@btrfs-toolbox/rescue/commands/superblocks"),
+  "rescue fix-device-size": () => import("@btrfs-toolbox/rescue/commands/mend"),
+  "rescue fix-data-checksum": () => import("@btrfs-toolbox/rescue/commands/fix-data-checksum"),
+  "rescue create-control-device": () => import("@btrfs-toolbox/rescue/commands/control-device"),
+  "rescue clear-ino-cache": () => import("@btrfs-toolbox/rescue/commands/mend"),
+  "rescue clear-space-cache": () => import("@btrfs-toolbox/rescue/commands/mend"),
+  "rescue clear-uuid-tree": () => import("@btrfs-toolbox/rescue/commands/mend"),
+  "rescue undo": () => import("@btrfs-toolbox/rescue/commands/undo"),
 
   // scrub
   "scrub start": () => import("@btrfs-toolbox/balance/commands/scrub-start"),
@@ -107,6 +117,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   "subvolume sync": () => import("@btrfs-toolbox/manage/commands/subvolume-delete"),
 
   // Making and changing: mkfs, tune, convert, image
+  image: () => import("@btrfs-toolbox/rescue/commands/image"),
   mkfs: () => import("@btrfs-toolbox/mkfs/commands/mkfs"),
   convert: () => import("@btrfs-toolbox/convert/commands/convert"),
   tune: () => import("@btrfs-toolbox/tune/commands/tune"),
@@ -152,6 +163,8 @@ export const PROGRAMS: Readonly<Record<string, string | Loader>> = {
   // Checking and rescuing
   btrfsck: "check",
   "fsck.btrfs": () => import("@btrfs-toolbox/check/commands/fsck"),
+  "btrfs-image": "image",
+  "btrfs-select-super": () => import("@btrfs-toolbox/rescue/commands/superblocks"),
   "btrfs-find-root": () => import("@btrfs-toolbox/inspect/commands/find-root"),
   "btrfs-map-logical": () => import("@btrfs-toolbox/inspect/commands/map-logical"),
 };

@@ -95,7 +95,9 @@ class Dispatch {
     const { negativeOperands } = command;
     const { uses, operands } = scan(args, acceptedOptions(command, standalone), { title, negativeOperands });
     const keys = uses.map(({ key }) => key);
-    if (keys.includes("--help")) return this.show(await (await loadHelp()).commandHelp(title, command, standalone));
+    // A command for which -h means help has an option under that key.
+    if (keys.includes("--help") || keys.includes("-h"))
+      return this.show(await (await loadHelp()).commandHelp(title, command, standalone));
     if (keys.includes("--version")) return this.show(versionText(program));
 
     const settings = settingsFor(command, title, [...this.globalUses, ...uses]);

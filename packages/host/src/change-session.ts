@@ -4,7 +4,7 @@ import { describeUse, findMount } from "./device-use.ts";
 import { dryRunDevice } from "./dry-run.ts";
 import { openDevice } from "./open-device.ts";
 import { type ImageOptions, type OpenedDevices, openImage, openImageDevices } from "./open-image.ts";
-import { UndoLog } from "./undo.ts";
+import { UndoLog } from "./undo-log.ts";
 
 export interface ChangeOptions extends Omit<ImageOptions, "writable"> {
   /** The whole operation runs on an overlay, and the devices are only read. */

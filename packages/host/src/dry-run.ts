@@ -13,7 +13,8 @@ import {
 
 const PAGES_IN_MEMORY = 512;
 
-function openNamelessFile(): FileDevice {
+/** An empty temporary file that is gone once it is closed. */
+export function openNamelessFile(): FileDevice {
   return attempt(`cannot make a temporary file in ${tmpdir()}`, () => {
     const directory = mkdtempSync(join(tmpdir(), "btrfs-"));
     const fd = openSync(join(directory, "overlay"), "wx+", 0o600);

@@ -56,6 +56,12 @@ export function overlap(left: Footprint, right: Footprint): boolean {
   return left.some((a) => right.some((b) => a.object === b.object && a.start < b.end && b.start < a.end));
 }
 
+/** Whether writing to one path could change what the other reads. */
+export function sharesBytes(left: Path, right: Path): boolean {
+  const [a, b] = [identify(left), identify(right)];
+  return a !== undefined && b !== undefined && overlap(footprintOf(a), footprintOf(b));
+}
+
 /** Whether `device` is a level of the footprint's own stack. */
 export function passesThrough(footprint: Footprint, device: BlockDevice): boolean {
   return footprint.some((span) => span.object === blockObject(device.deviceNumber));

@@ -1,152 +1,117 @@
-// Saving what a command overwrites, and putting it back.
-import { closeSync, fdatasyncSync, fsyncSync, openSync, unlinkSync, writeFileSync } from "node:fs";
+// Putting back what an undo file saved.
 import {
-  attempt,
+  alignUp,
   BtrfsError,
   checkpoint,
   type Device,
   type JobOptions,
-  MiB,
+  RangeSet,
   readBytes,
   readSuperblockBytes,
-  requireWithin,
-  SUPERBLOCK_OFFSETS,
-  SUPERBLOCK_SIZE,
-  showName,
+  u32,
 } from "@btrfs-toolbox/core";
-import type { Path } from "@btrfs-toolbox/linux";
-import { encodeHeading, encodeRecord, MAX_RECORD_BYTES, RecordKind, readRecords } from "./undo-format.ts";
+import {
+  RecordKind,
+  readRecords,
+  SECTOR,
+  type StoredRecord,
+  sectorSums,
+  stateOf,
+  wholeSectors,
+  ZEROS,
+} from "./undo-format.ts";
 
-const MAX_HELD_BYTES = 32 * MiB;
-const MAX_HELD_WRITES = 4096;
-const ZEROS = Buffer.alloc(MAX_RECORD_BYTES);
+const { BYTES, NEW_SUMS, NEW_ZEROS, STATE, SIZE, BARRIER } = RecordKind;
 
-/** Any change to a filesystem shows in its first superblock, which also tells its devices apart. */
-function stateOf(superblock: Buffer = ZEROS.subarray(0, SUPERBLOCK_SIZE)): Buffer {
-  return process.getBuiltinModule("node:crypto").hash("sha256", superblock, "buffer");
+const holdsOldBytes = ({ kind }: StoredRecord): boolean => kind === BYTES || kind === RecordKind.ZEROS;
+
+function bytesOf({ kind, length, payload }: StoredRecord): Buffer {
+  return kind === BYTES ? payload() : ZEROS.subarray(0, length);
 }
 
-interface HeldWrite {
-  readonly device: Device;
-  readonly data: Buffer;
-  readonly position: number;
+/** Adds the sectors of a record's range in which the device has what the record says. */
+function addMatching(matching: RangeSet, device: Device, record: StoredRecord, length: number): void {
+  const { position } = record;
+  const bytes = wholeSectors(readBytes(device, position, length));
+  const [actual, expected, unit] =
+    record.kind === NEW_SUMS
+      ? [sectorSums(bytes), record.payload(), u32.size]
+      : [bytes, wholeSectors(bytesOf(record)), SECTOR];
+  if (actual.equals(expected)) matching.add(position, position + bytes.length);
+  for (let at = 0; at < actual.length && !matching.covers(position, position + bytes.length); at += unit) {
+    const start = position + (at / unit) * SECTOR;
+    if (actual.compare(expected, at, at + unit, at, at + unit) === 0) matching.add(start, start + SECTOR);
+  }
 }
 
-/** Writes are held back until the bytes that they replace are durable in the file, so that one flush serves many. */
-export class UndoLog {
-  private readonly fd: number;
-  private readonly name: string;
-  private held: HeldWrite[] = [];
-  private heldBytes = 0;
-  private deviceCount = 0;
-  private hasSaved = false;
-
-  /** It refuses to replace a file, which may be the only way back from an earlier command. */
-  constructor(private readonly path: Path) {
-    this.name = showName(path);
-    this.fd = attempt(`cannot create the undo file ${this.name}`, () => openSync(path, "wx", 0o600));
-    this.append(encodeHeading());
+/**
+ * Whether each sector that the command wrote still holds its old bytes or its new. The superblock alone would miss a
+ * later change that has led to the same one, and any change to a device that is no longer btrfs.
+ */
+function isUntouchedSince(device: Device, records: readonly StoredRecord[], job: JobOptions): boolean {
+  const written = new RangeSet();
+  const matching = new RangeSet();
+  for (const [done, record] of records.entries()) {
+    checkpoint(job, { phase: "comparing", unit: "items", done, total: records.length });
+    const { kind, position } = record;
+    const length = Math.min(record.length, device.size - position);
+    if (length <= 0 || !(holdsOldBytes(record) || kind === NEW_SUMS || kind === NEW_ZEROS)) continue;
+    written.add(position, position + alignUp(length, SECTOR));
+    if (!matching.covers(position, position + length)) addMatching(matching, device, record, length);
   }
+  return matching.total === written.total;
+}
 
-  wrap(device: Device): Device {
-    const index = this.deviceCount++;
-    this.noteState(index, readSuperblockBytes(device));
-    const { resize } = device;
-    return {
-      name: device.name,
-      get size() {
-        return device.size;
-      },
-      read: (into, position) => this.read(device, into, position),
-      write: (data, position) => this.write(device, index, data, position),
-      flush: () => {
-        this.release();
-        device.flush();
-        this.append(encodeRecord({ kind: RecordKind.BARRIER }));
-      },
-      close: () => {
-        try {
-          this.release();
-        } finally {
-          device.close();
-        }
-      },
-      resize:
-        resize &&
-        ((size) => {
-          this.save(device, index, size, device.size - size);
-          this.append(encodeRecord({ kind: RecordKind.SIZE, device: index, position: device.size }));
-          this.release(true);
-          resize.call(device, size);
-        }),
-    };
+/** Whether the device is as the command found it, or left it at some moment. `records` are those of one device. */
+function fits(device: Device, records: readonly StoredRecord[], job: JobOptions): boolean {
+  const states = records.filter(({ kind }) => kind === STATE);
+  const state = stateOf(readSuperblockBytes(device));
+  // Giving a file its old size must not cut off what was added later.
+  const isResized = records.some(({ kind }) => kind === SIZE);
+  return (
+    states.some(({ payload }) => payload().equals(state)) &&
+    states.some(({ position }) => (isResized ? position === device.size : position <= device.size)) &&
+    isUntouchedSince(device, records, job)
+  );
+}
+
+/** The devices by their numbers in the file. It throws unless all that were changed are there, as they were left. */
+function identify(
+  file: Device,
+  records: readonly StoredRecord[],
+  devices: readonly Device[],
+  job: JobOptions,
+): Map<number, Device> {
+  const unclaimed = new Map<number, StoredRecord[]>();
+  for (const record of records) {
+    if (record.kind === BARRIER) continue;
+    if (!unclaimed.has(record.device)) unclaimed.set(record.device, []);
+    unclaimed.get(record.device)?.push(record);
   }
-
-  /** A file that has nothing to undo is removed. */
-  close(): void {
-    closeSync(this.fd);
-    if (!this.hasSaved) unlinkSync(this.path);
-  }
-
-  private read(device: Device, into: Uint8Array, position: number): void {
-    device.read(into, position);
-    for (const write of this.held) {
-      const shift = write.position - position;
-      if (write.device !== device || shift >= into.length || -shift >= write.data.length) continue;
-      write.data.copy(into, Math.max(0, shift), Math.max(0, -shift));
+  const isChanged = (own: StoredRecord[]): boolean => own.some(({ kind }) => kind !== STATE);
+  const changedCount = [...unclaimed.values()].filter(isChanged).length;
+  const byIndex = new Map<number, Device>();
+  for (const device of devices) {
+    const [index, own] = [...unclaimed].find(([, candidate]) => fits(device, candidate, job)) ?? [];
+    if (index === undefined || !own) {
+      const message = `${device.name} has changed since ${file.name} was written, or is not its device`;
+      throw new BtrfsError("invalid-argument", message);
     }
-  }
-
-  private write(device: Device, index: number, data: Uint8Array, position: number): void {
-    requireWithin(device, position, data.length);
-    this.save(device, index, position, data.length);
-    this.held.push({ device, data: Buffer.from(data), position });
-    this.heldBytes += data.length;
-    const [first] = SUPERBLOCK_OFFSETS;
-    if (
-      position < first + SUPERBLOCK_SIZE &&
-      position + data.length > first &&
-      device.size >= first + SUPERBLOCK_SIZE
-    ) {
-      const superblock = Buffer.allocUnsafe(SUPERBLOCK_SIZE);
-      this.read(device, superblock, first);
-      this.noteState(index, superblock);
+    if (!device.resize && own.some(({ kind }) => kind === SIZE)) {
+      const message = `${file.name} restores the size of an image file, and ${device.name} is not one`;
+      throw new BtrfsError("invalid-argument", message);
     }
-    if (this.heldBytes > MAX_HELD_BYTES || this.held.length > MAX_HELD_WRITES) this.release();
+    unclaimed.delete(index);
+    byIndex.set(index, device);
   }
+  if (![...unclaimed.values()].some(isChanged)) return byIndex;
+  throw new BtrfsError("missing-device", `${file.name} restores ${changedCount} devices; name them all`);
+}
 
-  private save(device: Device, index: number, start: number, length: number): void {
-    for (let position = start; position < start + length; position += MAX_RECORD_BYTES) {
-      const old = readBytes(device, position, Math.min(MAX_RECORD_BYTES, start + length - position));
-      const record = { device: index, position, length: old.length };
-      const isZero = old.equals(ZEROS.subarray(0, old.length));
-      this.append(
-        isZero
-          ? encodeRecord({ ...record, kind: RecordKind.ZEROS })
-          : encodeRecord({ ...record, kind: RecordKind.BYTES }, old),
-      );
-    }
-  }
-
-  private noteState(device: number, superblock: Buffer | undefined): void {
-    const state = stateOf(superblock);
-    this.append(encodeRecord({ kind: RecordKind.STATE, device, length: state.length }, state));
-  }
-
-  private append(bytes: Buffer): void {
-    attempt(`cannot write the undo file ${this.name}`, () => writeFileSync(this.fd, bytes));
-  }
-
-  private release(always = false): void {
-    const { held } = this;
-    if (held.length === 0 && !always) return;
-    this.held = [];
-    this.heldBytes = 0;
-    // The first time, the file's name must become durable too.
-    attempt(`cannot flush the undo file ${this.name}`, () => (this.hasSaved ? fdatasyncSync : fsyncSync)(this.fd));
-    this.hasSaved = true;
-    for (const { device, data, position } of held) device.write(data, position);
-  }
+/** Bytes that are right already are left alone, which keeps an image sparse. Past the end are those of a later size. */
+function restore(device: Device, old: Buffer, position: number): void {
+  const part = old.subarray(0, Math.max(0, device.size - position));
+  if (part.length > 0 && !readBytes(device, position, part.length).equals(part)) device.write(part, position);
 }
 
 /**
@@ -155,43 +120,16 @@ export class UndoLog {
  */
 export function undo(file: Device, devices: readonly Device[], job: JobOptions = {}): void {
   const records = readRecords(file);
-  const states = records.filter(({ kind }) => kind === RecordKind.STATE);
-  const byIndex = new Map<number, Device>();
-  for (const device of devices) {
-    const state = stateOf(readSuperblockBytes(device));
-    const match = states.find((record) => !byIndex.has(record.device) && record.payload().equals(state));
-    if (!match)
-      throw new BtrfsError(
-        "invalid-argument",
-        `${device.name} has changed since ${file.name} was written, or is not its device`,
-      );
-    byIndex.set(match.device, device);
-  }
-  const changes = records.filter(({ kind }) => kind !== RecordKind.STATE && kind !== RecordKind.BARRIER);
-  const needed = new Set(changes.map(({ device }) => device));
-  if ([...needed].some((index) => !byIndex.has(index))) {
-    throw new BtrfsError("missing-device", `${file.name} restores ${needed.size} devices; name them all`);
-  }
-  if (changes.some(({ kind, device }) => kind === RecordKind.SIZE && !byIndex.get(device)?.resize)) {
-    throw new BtrfsError("invalid-argument", `${file.name} restores the size of an image file, and this is not one`);
-  }
-
+  const byIndex = identify(file, records, devices, job);
   const flush = (): void => {
     for (const device of devices) device.flush();
   };
-  for (const [done, { kind, device: index, position, length, payload }] of records.toReversed().entries()) {
+  for (const [done, record] of records.toReversed().entries()) {
     checkpoint(job, { phase: "restoring", unit: "items", done, total: records.length });
-    const device = byIndex.get(index);
-    if (kind === RecordKind.BARRIER) flush();
-    else if (kind === RecordKind.SIZE) device?.resize?.(position);
-    else if (kind !== RecordKind.STATE && device)
-      restore(device, kind === RecordKind.BYTES ? payload() : ZEROS.subarray(0, length), position);
+    const device = byIndex.get(record.device);
+    if (record.kind === BARRIER) flush();
+    else if (record.kind === SIZE) device?.resize?.(record.position);
+    else if (device && holdsOldBytes(record)) restore(device, bytesOf(record), record.position);
   }
   flush();
-}
-
-/** Bytes that are right already are left alone, which keeps an image sparse. Past the end are those of a later size. */
-function restore(device: Device, old: Buffer, position: number): void {
-  if (position + old.length > device.size) return;
-  if (!readBytes(device, position, old.length).equals(old)) device.write(old, position);
 }

@@ -1,6 +1,7 @@
 // The kernel's list of devices that hold btrfs, from which a mount takes the members that it was not given.
 import { closeSync, openSync } from "node:fs";
-import { attempt, showName } from "@btrfs-toolbox/core";
+import { attempt, Mode, showName } from "@btrfs-toolbox/core";
+import { mknod } from "../inode.ts";
 import { ior, iow } from "../ioctl.ts";
 import { VolumeArguments } from "./arguments.ts";
 import { type BtrfsIoctl, btrfsIoctl } from "./declare.ts";
@@ -19,6 +20,11 @@ function control(request: BtrfsIoctl, name: Buffer, what: string): number {
   } finally {
     closeSync(fd);
   }
+}
+
+/** For a system with no udev or devtmpfs to make it. */
+export function createControlDevice(): void {
+  mknod(CONTROL_DEVICE, Mode.CHRDEV | 0o600, { major: 10, minor: 234 });
 }
 
 export function registerDevice(path: Buffer): void {
