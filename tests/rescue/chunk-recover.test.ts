@@ -1,4 +1,4 @@
-import { ItemType, scanForBlocks, TreeId } from "@btrfs-toolbox/core";
+import { ItemType, layoutFlaw, scanForBlocks, TreeId } from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
 import { expectRefusal, fingerprint, inspect } from "../engine/images.ts";
 import { ownCheck } from "../support/check.ts";
@@ -17,7 +17,8 @@ function loseChunkTree(images) {
   return damage(images, ({ filesystem: { members, blocks, nodeSize } }) => {
     for (const { device } of members) {
       for (const { position, block } of scanForBlocks(device, blocks)) {
-        if (block.owner === TreeId.CHUNK_TREE) device.write(Buffer.alloc(nodeSize), position);
+        // The parity of three blocks has a good checksum too.
+        if (block.owner === TreeId.CHUNK_TREE && !layoutFlaw(block)) device.write(Buffer.alloc(nodeSize), position);
       }
     }
   });

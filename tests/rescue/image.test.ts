@@ -11,13 +11,14 @@ import { attachLoop, blankImage, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
 import { LAUNCHER, mustRun, REFERENCE } from "../support/run.ts";
-import { bytesAt, expectWhole, filled, MiB, SECRET } from "./support.ts";
+import { bytesAt, expectWhole, filled, MiB, SECRET, WITH_OLD_CACHE } from "./support.ts";
 
 const newPath = (name = "file") => join(scratchDirectory(), name);
 const ours = (...args) => mustInProcess(args, { program: "btrfs-image" });
 const debians = (...args) => mustRun(REFERENCE.image, args);
 const treesOf = (images) => mustInProcess(["inspect-internal", "dump-tree", ...images]);
-const filesIn = (images) => mustInProcess(["inspect-internal", "dump-tree", "-t", 256, ...images]);
+const filesIn = async (images) =>
+  (await mustInProcess(["inspect-internal", "dump-tree", "-t", 256, ...images])).replace(/^total bytes.*/ms, "");
 
 async function made(tool, ...args) {
   const target = newPath();
@@ -33,11 +34,11 @@ async function checkMetadata(image) {
 const namesOf = (images) => whileMounted(images, (top) => readdirSync(top, { recursive: true }).sort());
 
 describeWith(["kernel", "reference"], "btrfs-image", () => {
-  let single;
-  let array;
+  let single = {};
+  let array = {};
   beforeAll(() => {
-    single = filled("-n 4k -R ^free-space-tree", { options: ["space_cache=v1"] });
-    array = filled("-m raid10 -d raid5", { devices: 4, size: 200 * MiB });
+    single = filled("-n 4k -R ^free-space-tree", WITH_OLD_CACHE);
+    array = filled("-m raid1 -d raid0", { devices: 4, size: 200 * MiB });
   });
 
   test.each([[[]], [["-c", 9, "-t", 3]], [["-w"]]])("dumps pass both ways with %j", async (options) => {
@@ -88,11 +89,12 @@ describeWith(["kernel", "reference"], "btrfs-image", () => {
   });
 
   test("-d keeps the data, through a merge too", async () => {
-    const dump = await made(ours, "-d", "-c1", ...imageOptions(array.images.slice(1)), array.images[0]);
-    await expectWhole([await made(ours, "-r", dump)], array.files);
-    const targets = array.images.map(() => newPath());
+    const { images, files } = filled("-m raid10 -d raid5", { devices: 4 });
+    const dump = await made(ours, "-d", "-c1", ...imageOptions(images.slice(1)), images[0]);
+    await expectWhole([await made(ours, "-r", dump)], files);
+    const targets = images.map(() => newPath());
     await ours("-r", "-m", dump, ...targets);
-    await expectWhole(targets, array.files);
+    await expectWhole(targets, files);
   });
 
   test("other checksums survive, also in Debian's dumps, and so does a log", async () => {

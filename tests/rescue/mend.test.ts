@@ -12,7 +12,7 @@ import { referenceCheck, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
 import { noise } from "../support/trees.ts";
-import { expectWhole, filled, MiB, SECRET } from "./support.ts";
+import { expectWhole, filled, MiB, SECRET, WITH_OLD_CACHE } from "./support.ts";
 
 /** Runs a command dry, undone, cut off and for good. Gives what it printed. */
 async function mend(images, args) {
@@ -38,7 +38,7 @@ const hasTree = (images, id) => inspect(images, (filesystem) => filesystem.findR
 const breakTree = (images, id) => damage(images, (editor) => editor.flip(editor.filesystem.tree(id).root.bytenr + 500));
 
 describeWith(["kernel", "reference"], "mending", () => {
-  let base;
+  let base = {};
   beforeAll(() => {
     base = filled("-d dup", {
       size: 240 * MiB,
@@ -84,7 +84,7 @@ describeWith(["kernel", "reference"], "mending", () => {
   });
 
   test("clear-space-cache v1 removes the files that the kernel wrote", async () => {
-    const { images, files } = filled("-R ^free-space-tree", { options: ["space_cache=v1"] });
+    const { images, files } = filled("-R ^free-space-tree", WITH_OLD_CACHE);
     const headers = () =>
       inspect(images, (filesystem) => [...filesystem.items(TreeId.ROOT_TREE, keysOf(ObjectId.FREE_SPACE))].length);
     expect(await headers()).toBeGreaterThan(0);

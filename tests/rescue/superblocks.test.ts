@@ -19,8 +19,8 @@ const superRecover = (args, input) => inProcess(["rescue", "super-recover", ...a
 const selectSuper = (...args) => inProcess(args, { program: "btrfs-select-super" });
 
 describeWith(["kernel", "reference"], "superblocks", () => {
-  let single;
-  let array;
+  let single = {};
+  let array = {};
   beforeAll(() => {
     single = filled("--csum xxhash");
     array = filled("-m raid1 -d raid1", { devices: 2 });

@@ -9,6 +9,8 @@ import { mustRun, REFERENCE } from "../support/run.ts";
 import { noise } from "../support/trees.ts";
 
 export const MiB = 2 ** 20;
+/** The kernel writes the old free space cache only for block groups of 100 MiB and more. */
+export const WITH_OLD_CACHE = { options: ["space_cache=v1"], size: 2048 * MiB };
 export const SECRET = "confidential";
 
 export function overwrite(image, position, bytes) {
@@ -26,7 +28,7 @@ export function bytesAt(image, position, length) {
 }
 
 /** A filesystem that the kernel has filled, and its manifest. No name is shorter than five bytes. */
-export function filled(mkfsOptions = "", { devices = 1, options = [], size = 120 * MiB, more = () => {} } = {}) {
+export function filled(mkfsOptions = "", { devices = 1, options = [], size = 128 * MiB, more = () => {} } = {}) {
   const images = referenceImages(mkfsOptions, { devices, size });
   const fill = (top) => {
     const home = join(top, `${SECRET}-volume`);

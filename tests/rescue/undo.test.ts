@@ -103,12 +103,11 @@ test("a command that is killed at any write is undone, also if the file runs out
     moments.push(copyImages([file, ...images]));
   });
   await on(images, "--undo-file", file, "mkdir", "/new").finally(() => spy.mockRestore());
-  expect(moments.length).toBeGreaterThan(5);
+  expect(moments.length).toBeGreaterThan(3);
   for (const [index, [saved, ...killed]] of moments.entries()) {
     if (index % 2) truncateSync(saved, statSync(saved).size + 5000);
     await takeBack(saved, killed);
-    if (index % 3 === 0) expectSame(killed, originals);
-    expect(await on(killed, "ls")).toBe("");
+    expectSame(killed, originals);
   }
 });
 

@@ -1,13 +1,14 @@
-import { CompatRo, clearSpaceCacheFiles, removeFreeSpaceTree, type Transaction } from "@btrfs-toolbox/core";
+import { CompatRo, clearSpaceCacheFiles, type Filesystem, removeFreeSpaceTree, Transaction } from "@btrfs-toolbox/core";
 import type { Context } from "./context.ts";
 import { choice } from "./values.ts";
 
 export const spaceCacheVersion = choice(["v1", "v2"]);
 
 /** The work and the words that `rescue clear-space-cache` and `check --clear-space-cache` share. */
-export function clearSpaceCache(context: Context, transaction: Transaction, version: "v1" | "v2"): void {
+export function clearSpaceCache(context: Context, filesystem: Filesystem, version: "v1" | "v2"): void {
+  const transaction = new Transaction(filesystem, { allow: ["metadata-dump", "balance"] });
   if (version === "v1") {
-    if (transaction.filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE)) {
+    if (filesystem.hasCompatRo(CompatRo.FREE_SPACE_TREE)) {
       context.warn("this filesystem uses the free space tree, which is v2; only what is left of v1 is cleared");
     }
     clearSpaceCacheFiles(transaction);

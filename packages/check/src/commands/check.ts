@@ -3,6 +3,7 @@ import {
   CHANGES_IMAGE,
   type Context,
   choice,
+  clearSpaceCache,
   command,
   flag,
   holdImage,
@@ -14,6 +15,7 @@ import {
   path,
   readImage,
   shownAs,
+  spaceCacheVersion,
   unsigned64,
   usageError,
 } from "@btrfs-toolbox/command";
@@ -131,6 +133,7 @@ Nothing is written without --repair or one of the --init options. Try those with
       shownAs("ID", unsigned64),
       "only list the extents of a subvolume, and who shares them",
     ),
+    spaceCache: option("clear-space-cache", spaceCacheVersion, "only do what 'btrfs rescue clear-space-cache' does"),
     progress: flag("p|progress", "show progress even without a terminal"),
   },
   async run(values, context) {
@@ -141,6 +144,15 @@ Nothing is written without --repair or one of the --init options. Try those with
     const request = { ...opening, devices: device ? [device] : [] };
     if (!device && context.images.length === 0)
       throw usageError("missing <device>; usage: btrfs check [options] <device>");
+    const { spaceCache } = values;
+    if (spaceCache) {
+      if (values.readonly) throw usageError("--readonly does not go with --clear-space-cache");
+      context.info("Opening filesystem to check...");
+      return await holdImage(context, { ...request, onChunkDamage: undefined }, (filesystem) => {
+        announce(context, "Checking filesystem on", request, filesystem);
+        return clearSpaceCache(context, filesystem, spaceCache);
+      });
+    }
     const options = { ...narration(context, values.progress), checkData };
     if (values.repair || initChecksumTree || initExtentTree) {
       if (values.readonly || values.qgroupReport || subvolume !== undefined) {

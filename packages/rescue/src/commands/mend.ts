@@ -1,4 +1,4 @@
-import { changeImage, clearSpaceCache, command, spaceCacheVersion } from "@btrfs-toolbox/command";
+import { changeImage, clearSpaceCache, command, holdImage, spaceCacheVersion } from "@btrfs-toolbox/command";
 import { fixDeviceSizes, removeInodeCaches } from "@btrfs-toolbox/core";
 import { clearUuidTree } from "../uuid-tree.ts";
 import { ON_DEVICES } from "./operands.ts";
@@ -43,7 +43,7 @@ export const clearSpaceCacheCommand = command({
   usage: ["[options] v1|v2 <device>..."],
   operands: { version: spaceCacheVersion, ...ON_DEVICES.operands },
   run: ({ version, devices }, context) =>
-    changeImage(context, { devices, allow }, (transaction) => clearSpaceCache(context, transaction, version)),
+    holdImage(context, { devices }, (filesystem) => clearSpaceCache(context, filesystem, version)),
 });
 
 export const clearUuidTreeCommand = command({
