@@ -157,6 +157,7 @@ describeWith(["kernel", "reference"], "mounted subvolumes", () => {
     const { disk_start } = (await json(`sub find-new ${home} 0`)).extents[0];
     expect(await ours(`inspect logical-resolve ${disk_start} ${home}`)).toBe(`${home}/dir/file\n`);
     expect(await ours(`inspect logical-resolve ${disk_start} ${m}/other`)).toBe(`${m}/home/dir/file\n`);
+    await refused(`sub delete -R ${home}`, /is mounted there/);
     await ours(`sub snap ${bound}/inner ${home}/copy`);
     await ours(`sub delete ${bound}/inner`);
     await ours(`sub delete -i 258 ${home}`);

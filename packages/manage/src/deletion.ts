@@ -9,6 +9,7 @@ import {
   SystemError,
   showName,
   TreeId,
+  type Uuid,
 } from "@btrfs-toolbox/core";
 import type { WriteAccess } from "./access/editor.ts";
 import { pathBelow, splitLast } from "./access/paths.ts";
@@ -61,10 +62,21 @@ function plan(view: View, target: Deletion, { recursive, dryRun }: DeleteOptions
   return all;
 }
 
+/** With a mount on the way, the path would name another subvolume, or lie in another directory than its own. */
+function requireUncovered(access: Access, { id, path }: Deletion, fsid: Uuid): void {
+  const isItself = (view: View): boolean => view.fsid === fsid && view.location.tree === id && !view.isTop();
+  if (access.open(path, isItself)) return;
+  throw new BtrfsError("busy", `cannot delete '${showName(path)}': something is mounted there; unmount it first`);
+}
+
 /** Gives the directory that held it. */
 export function deleteSubvolume(access: WriteAccess, path: Buffer, options: DeleteOptions = {}): Buffer {
   const real = access.realPath(path);
-  const deletions = access.open(path, (view) => plan(view, { id: requireSubvolume(view), path: real }, options));
+  const deletions = access.open(path, (view) => {
+    const planned = plan(view, { id: requireSubvolume(view), path: real }, options);
+    for (const deletion of planned) requireUncovered(access, deletion, view.fsid);
+    return planned;
+  });
   for (const deletion of deletions) {
     options.onDelete?.(deletion);
     const { parent, name } = splitLast(deletion.path);

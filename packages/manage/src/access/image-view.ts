@@ -12,7 +12,6 @@ import {
   ItemType,
   joinPath,
   type ListedSubvolume,
-  listQgroups,
   listSubvolumes,
   Mode,
   makeKey,
@@ -22,7 +21,6 @@ import {
   PLACEHOLDER_INODE,
   pathFromTop,
   QgroupStatusFlag,
-  qgroupLevel,
   readInode,
   readQuotaStatus,
   readXattrs,
@@ -38,6 +36,7 @@ import { extentUsers } from "./image-extents.ts";
 import { imageSpaces, imageZones } from "./image-spaces.ts";
 import { walkImage } from "./image-walk.ts";
 import { splitLast, TOP_PATH } from "./paths.ts";
+import { storedQuotaState } from "./quota-state.ts";
 import {
   type Access,
   COMPRESSION_XATTR,
@@ -137,15 +136,7 @@ export class ImageView implements View {
   }
 
   quota(): QuotaState | undefined {
-    const status = readQuotaStatus(this.trees);
-    if (!status) return undefined;
-    const groups = listQgroups(this.trees);
-    return {
-      mode: hasFlag(status.flags, QgroupStatusFlag.SIMPLE_MODE) ? "squota" : "qgroup",
-      inconsistent: hasFlag(status.flags, QgroupStatusFlag.INCONSISTENT),
-      totalCount: groups.length,
-      levelZeroCount: groups.filter(({ id }) => qgroupLevel(id) === 0n).length,
-    };
+    return storedQuotaState(this.trees);
   }
 
   rescanPosition(): bigint | undefined {

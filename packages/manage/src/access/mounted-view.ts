@@ -43,6 +43,7 @@ import {
 import { readChunkLayout } from "../space/chunks.ts";
 import { walkMounted } from "./mounted-walk.ts";
 import { pathBelow } from "./paths.ts";
+import { storedQuotaState } from "./quota-state.ts";
 import { reachableSubvolumes } from "./reachable-subvolumes.ts";
 import {
   type Access,
@@ -168,7 +169,9 @@ export class MountedView implements View {
 
   quota(): QuotaState | undefined {
     const names = listPseudoDirectory(sysfsPath(this.handle, "qgroups"));
-    if (names.length === 0 || this.sysfsNumber("qgroups/enabled") === 0) return undefined;
+    // Before Linux 5.9, sysfs says nothing of quotas.
+    if (names.length === 0) return ifPermitted(() => storedQuotaState(this.trees));
+    if (this.sysfsNumber("qgroups/enabled") === 0) return undefined;
     return {
       mode: readSysfs(this.handle, "qgroups/mode") === "squota" ? "squota" : "qgroup",
       inconsistent: this.sysfsNumber("qgroups/inconsistent") === 1,

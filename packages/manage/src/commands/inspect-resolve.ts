@@ -1,12 +1,14 @@
 import { address, command, flag, option, path, shownAs, size, unsigned64 } from "@btrfs-toolbox/command";
-import { BtrfsError, showName, showTree } from "@btrfs-toolbox/core";
+import { BtrfsError, type InodeId, showName, showTree } from "@btrfs-toolbox/core";
+import type { View } from "../access/view.ts";
 import { filesystemPath, REPORTS, viewing } from "../cli/reading.ts";
 import { report } from "../cli/report.ts";
 import { type InodeName, inodeNames } from "../resolve.ts";
 import { subvolumePath } from "../subvolumes.ts";
 
-function describeName(inode: bigint, { path, fromTop }: InodeName): string {
-  return path ? showName(path) : `inode ${inode} subvol ${showName(fromTop)} could not be accessed: not mounted`;
+function describeName(view: View, { tree, inode }: InodeId, { path }: InodeName): string {
+  if (path) return showName(path);
+  return `inode ${inode} subvol ${showName(subvolumePath(view, tree))} could not be accessed: not mounted`;
 }
 
 export const inodeResolve = command({
@@ -20,7 +22,7 @@ export const inodeResolve = command({
       const names = inodeNames(view, { tree, inode });
       if (names.length === 0) throw new BtrfsError("not-found", `${showTree(tree)} has no name for inode ${inode}`);
       context.verbose(`inode ${inode} of ${showTree(tree)}, names: ${names.length}`);
-      report(context, names, () => names.map((name) => describeName(inode, name)));
+      report(context, names, () => names.map((name) => describeName(view, { tree, inode }, name)));
     }),
 });
 
@@ -45,7 +47,9 @@ export const logicalResolve = command({
       context.verbose(`logical address ${logical}, users: ${users.length}`);
       report(context, users, () =>
         users.flatMap(({ root, inode, offset, names }) =>
-          names ? names.map((name) => describeName(inode, name)) : `inode ${inode} offset ${offset} root ${root}`,
+          names
+            ? names.map((name) => describeName(view, { tree: root, inode }, name))
+            : `inode ${inode} offset ${offset} root ${root}`,
         ),
       );
     }),
