@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { openDevice, undo } from "@btrfs-toolbox/host";
 import { expect, test } from "vitest";
 import { inProcess } from "../support/in-process.ts";
 import { mount, referenceCheck, whileMounted } from "../support/kernel.ts";
@@ -139,6 +140,17 @@ describeWith(["kernel", "reference"], "an image", () => {
     mount(image);
     await refused(`--image ${image} sub create /x`, /is mounted/);
     await refused(`fi label ${image} x`, /is mounted/);
+  });
+
+  test("goes back to what it was through the undo file of several commits", async () => {
+    const image = usedImage();
+    const before = digest(image);
+    await ours(`--image ${image} --undo-file ${image}.undo sub delete -R /home`);
+    expect(digest(image)).not.toBe(before);
+    const [file, device] = [openDevice(`${image}.undo`), openDevice(image, { writable: true })];
+    undo(file, [device]);
+    for (const opened of [file, device]) opened.close();
+    expect(digest(image)).toBe(before);
   });
 
   test("survives a power cut in a recursive deletion, which a second run completes", async () => {
