@@ -27,14 +27,16 @@ import { maxBigint } from "../numbers.ts";
 import { SystemError } from "../system-error.ts";
 import { dataRef, type Transaction } from "../transaction/index.ts";
 import type { Xattr } from "./file-source.ts";
-import { type InodeId, inodeKey, nameKey, readInode } from "./inode.ts";
+import { type InodeId, inodeKey, missingInode, nameKey } from "./inode.ts";
 
-export function requireWritableSubvolume({ filesystem }: Transaction, tree: bigint): void {
+const lastChange = new WeakMap<Tree, bigint>();
+
+export function requireWritableSubvolume({ filesystem, generation }: Transaction, tree: bigint): void {
+  const known = filesystem.trees.get(tree);
+  if (known && lastChange.get(known) === generation) return;
   if (!hasFlag(filesystem.findRoot(tree)?.item.flags ?? 0n, RootFlag.RDONLY)) return;
   throw new SystemError("EROFS", `cannot change ${showTree(tree)}`);
 }
-
-const lastChange = new WeakMap<Tree, bigint>();
 
 /** Every change to a file passes here: it refuses a read-only subvolume, and stamps the others once a transaction. */
 function noteChange(transaction: Transaction, id: bigint): void {
@@ -51,11 +53,18 @@ export function forgetChanges(transaction: Transaction, id: bigint): void {
   lastChange.delete(transaction.filesystem.tree(id));
 }
 
+/** For reading a field or two, which is far quicker than decoding them all. Good until the next change. */
+export function inodeBytes(transaction: Transaction, id: InodeId): Buffer {
+  const data = transaction.get(id.tree, inodeKey(id.inode));
+  if (!data) throw missingInode(id);
+  return data;
+}
+
 /** The change time becomes the present, unless `changes` has one. */
 export function updateInode(transaction: Transaction, id: InodeId, changes: Partial<InodeItem>): void {
   noteChange(transaction, id.tree);
   const key = inodeKey(id.inode);
-  const data = Buffer.from(transaction.get(id.tree, key) ?? InodeItem.encode(readInode(transaction.filesystem, id)));
+  const data = Buffer.from(inodeBytes(transaction, id));
   const sequence = BigInt.asUintN(64, InodeItem.get.sequence(data) + 1n);
   InodeItem.write(data, 0, { ctime: transaction.clock.now(), sequence, ...changes, transid: transaction.generation });
   transaction.put(id.tree, key, data);

@@ -13,6 +13,7 @@ import {
   FileType,
   fileTypeOf,
   Incompat,
+  InodeItem,
   type InodeLink,
   ItemType,
   MAX_LINKS,
@@ -25,8 +26,8 @@ import {
 } from "../format/index.ts";
 import { SystemError } from "../system-error.ts";
 import type { Transaction } from "../transaction/index.ts";
-import { type InodeId, inodeKey, inodeLinks, listDirectory, lookUp, nameKey, readInode } from "./inode.ts";
-import { otherEntries, putRecords, removeInode, updateInode } from "./inode-writer.ts";
+import { type InodeId, inodeKey, inodeLinks, listDirectory, lookUp, nameKey } from "./inode.ts";
+import { inodeBytes, otherEntries, putRecords, removeInode, updateInode } from "./inode-writer.ts";
 import { isPlainName, PLACEHOLDER_INODE } from "./path.ts";
 
 /** A name in a directory. */
@@ -40,17 +41,18 @@ function failure(errno: string, verb: string, name: Buffer): SystemError {
 }
 
 /** Throws what the kernel would, unless a new entry can go here. */
-export function requireVacant({ filesystem }: Transaction, { directory, name }: Place): void {
+export function requireVacant(transaction: Transaction, { directory, name }: Place): void {
   if (name.length > MAX_NAME_LENGTH) throw failure("ENAMETOOLONG", "create", name);
   if (!isPlainName(name)) throw failure("EINVAL", "create", name);
   if (directory.inode === PLACEHOLDER_INODE) throw failure("EPERM", "create", name);
-  if (modeType(readInode(filesystem, directory).mode) !== Mode.DIR) throw failure("ENOTDIR", "create", name);
-  if (lookUp(filesystem, directory, name)) throw failure("EEXIST", "create", name);
+  if (modeType(InodeItem.get.mode(inodeBytes(transaction, directory))) !== Mode.DIR)
+    throw failure("ENOTDIR", "create", name);
+  if (lookUp(transaction.filesystem, directory, name)) throw failure("EEXIST", "create", name);
 }
 
 /** A directory's size counts each name twice. */
 function resizeDirectory(transaction: Transaction, directory: InodeId, nameBytes: number): void {
-  const size = readInode(transaction.filesystem, directory).size + 2n * BigInt(nameBytes);
+  const size = InodeItem.get.size(inodeBytes(transaction, directory)) + 2n * BigInt(nameBytes);
   updateInode(transaction, directory, { size, mtime: transaction.clock.now() });
 }
 
@@ -114,7 +116,8 @@ function removeInodeRef(transaction: Transaction, inode: bigint, { directory, na
 
 /** Gives an inode of the same subvolume its first name, or another. */
 export function link(transaction: Transaction, id: InodeId, place: Place): void {
-  const { mode, nlink } = readInode(transaction.filesystem, id);
+  const item = inodeBytes(transaction, id);
+  const [mode, nlink] = [InodeItem.get.mode(item), InodeItem.get.nlink(item)];
   if (id.tree !== place.directory.tree) throw failure("EXDEV", "link", place.name);
   if (nlink > 0 && modeType(mode) === Mode.DIR) throw failure("EPERM", "link", place.name);
   if (nlink >= MAX_LINKS) throw failure("EMLINK", "link", place.name);
@@ -125,7 +128,7 @@ export function link(transaction: Transaction, id: InodeId, place: Place): void 
 
 /** Takes away a name, and leaves the inode even if it was the last. */
 function detach(transaction: Transaction, id: InodeId, place: Place): number {
-  const nlink = readInode(transaction.filesystem, id).nlink - 1;
+  const nlink = InodeItem.get.nlink(inodeBytes(transaction, id)) - 1;
   updateInode(transaction, id, { nlink });
   removeEntry(transaction, place, removeInodeRef(transaction, id.inode, place));
   return nlink;
