@@ -32,7 +32,7 @@ export const ours = async (args, input) => succeeded(args, await inProcess(args,
 export const debian = (args, input) => succeeded(args, run(REFERENCE.btrfs, args, { input }));
 
 /** With the times of the top directory, which a stream carries too. */
-export const contentsOf = (path) => [lstatSync(path, { bigint: true }).mtimeNs, ...manifest(path)];
+export const contentsOf = (path, options) => [lstatSync(path, { bigint: true }).mtimeNs, ...manifest(path, options)];
 
 export const dumpOf = async (stream) => (await ours(["receive", "--dump"], stream)).toString().trimEnd().split("\n");
 

@@ -8,7 +8,15 @@ type Value = string | number | bigint | Buffer;
 /** By JSON key. */
 export type DumpRecord = { readonly op: Shown["op"]; readonly path: Buffer } & Readonly<Record<string, Value>>;
 
-const time = ({ seconds }: Timestamp): string => formatTime(seconds, "%FT%T%z");
+const shownTimes = new Map<bigint, string>();
+
+/** The files of a tree share few distinct seconds, and formatting one is slow. */
+function time({ seconds }: Timestamp): string {
+  if (shownTimes.size > 1024) shownTimes.clear();
+  const shown = shownTimes.get(seconds) ?? formatTime(seconds, "%FT%T%z");
+  shownTimes.set(seconds, shown);
+  return shown;
+}
 
 function details(one: Shown, locate: (path: Buffer) => Buffer): Record<string, Value> {
   switch (one.op) {
@@ -113,8 +121,9 @@ function showValue(op: string, key: string, value: Value): string {
 export function dumpLine(record: DumpRecord): string {
   const start = record.op.padEnd(16) + escapeBytes(record.path);
   let fields = "";
-  for (const [key, value] of Object.entries(record)) {
-    if (!JSON_ONLY.includes(key)) fields += ` ${LABELS[key] ?? `${key}=`}${showValue(record.op, key, value)}`;
+  for (const key in record) {
+    if (JSON_ONLY.includes(key)) continue;
+    fields += ` ${LABELS[key] ?? `${key}=`}${showValue(record.op, key, record[key] as Value)}`;
   }
   return fields === "" ? start : start.padEnd(47) + fields;
 }

@@ -9,10 +9,13 @@ import {
   type Filesystem,
   FileType,
   type InodeId,
+  InodeItem,
   ItemType,
   inheritedFlags,
+  inodeBytes,
   link,
   lookUp,
+  MAX_NAME_LENGTH,
   Mode,
   modeType,
   ObjectId,
@@ -92,6 +95,8 @@ class ImageDraft extends ImageSubvolume implements Draft<InodeId, ImageSource> {
   readonly topTimes: Times;
   private readonly buffer = Buffer.allocUnsafeSlow(GATHERED_BYTES);
   private isFinished = false;
+  /** Linux makes every inode under a passing name and renames it at once, so a name is stored only when needed. */
+  private unnamed?: { readonly id: InodeId; readonly place: Place };
 
   constructor(
     private readonly transaction: Transaction,
@@ -107,10 +112,10 @@ class ImageDraft extends ImageSubvolume implements Draft<InodeId, ImageSource> {
     const { transaction } = this;
     this.betweenInodes();
     requireVacant(transaction, place);
-    const flags = inheritedFlags(readInode(this.filesystem, place.directory).flags, mode);
+    const flags = inheritedFlags(InodeItem.get.flags(inodeBytes(transaction, place.directory)), mode);
     const rdev = device && encodeDeviceNumber(splitDeviceNumber(device));
     const id = createInode(transaction, this.top.tree, { mode, flags, rdev });
-    link(transaction, id, place);
+    this.unnamed = { id, place: { directory: place.directory, name: Buffer.from(place.name) } };
     if (target) writeLinkTarget(transaction, id, target);
     return modeType(mode) === Mode.FILE ? new ImageInode(transaction, id, { mode, flags }, this.buffer) : undefined;
   }
@@ -122,8 +127,14 @@ class ImageDraft extends ImageSubvolume implements Draft<InodeId, ImageSource> {
   }
 
   rename(from: Place, to: Place): void {
-    this.transaction.breathe();
-    rename(this.transaction, from, to);
+    const { transaction } = this;
+    if (this.isUnnamed(from) && to.name.length <= MAX_NAME_LENGTH && !lookUp(this.filesystem, to.directory, to.name)) {
+      this.storeName(to);
+      return;
+    }
+    this.storeName();
+    transaction.breathe();
+    rename(transaction, from, to);
   }
 
   link(existing: Place, place: Place): void {
@@ -147,6 +158,7 @@ class ImageDraft extends ImageSubvolume implements Draft<InodeId, ImageSource> {
 
   finish(isFaithful: boolean): void {
     const { transaction, start, top } = this;
+    this.storeName();
     renameSubvolume(transaction, top.tree, start.path);
     if (isFaithful) {
       setSubvolumeReceived(transaction, top.tree, { receivedUuid: start.uuid, stransid: start.ctransid });
@@ -169,7 +181,23 @@ class ImageDraft extends ImageSubvolume implements Draft<InodeId, ImageSource> {
     }
   }
 
+  protected override find(place: Place): InodeId {
+    if (this.isUnnamed(place)) this.storeName();
+    return super.find(place);
+  }
+
+  private isUnnamed({ directory, name }: Place): boolean {
+    return this.unnamed?.place.directory.inode === directory.inode && this.unnamed.place.name.equals(name);
+  }
+
+  private storeName(place?: Place): void {
+    const { unnamed } = this;
+    this.unnamed = undefined;
+    if (unnamed) link(this.transaction, unnamed.id, place ?? unnamed.place);
+  }
+
   private betweenInodes(): void {
+    this.storeName();
     this.transaction.breathe();
     if (this.transaction.wantsCommit) this.transaction.commit();
   }

@@ -17,7 +17,7 @@ const MAX_OFFSET = 2n ** 63n - 1n;
 const NODE_TYPES: readonly number[] = [Mode.CHRDEV, Mode.BLKDEV, Mode.FIFO, Mode.SOCK];
 
 function requireRange(offset: bigint, length: bigint | number = 0): void {
-  if (offset + BigInt(length) > MAX_OFFSET) throw new SystemError("EFBIG", "");
+  if (offset + BigInt(length) > MAX_OFFSET) throw new Refusal("it reaches past the largest possible file");
 }
 
 function toId(id: bigint): number {
