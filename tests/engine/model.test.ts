@@ -1,4 +1,4 @@
-import { enableQuotas, hasFlag, QgroupStatusFlag, readQuotaStatus } from "@btrfs-toolbox/core";
+import { dropDeletedSubvolumes, enableQuotas, hasFlag, QgroupStatusFlag, readQuotaStatus } from "@btrfs-toolbox/core";
 import { openImage } from "@btrfs-toolbox/host";
 import fc from "fast-check";
 import { expect, test } from "vitest";
@@ -84,7 +84,11 @@ describeWith(["kernel", "reference", "getfattr"], "random operations against a m
           if (layout.quota === "full") run(REFERENCE.btrfs, ["quota", "rescan", "-w", top]);
         };
         whileMounted(images, byKernel, { options: round ? ["compress=zstd"] : [] });
-        await withEngine(images, (transaction) => drive(engineDriver(transaction), model, all[round + 1]));
+        await withEngine(images, (transaction) => {
+          // Counting quotas, Debian's checker follows a half-dropped tree into freed space, and aborts if that is in use.
+          if (layout.quota === "full") dropDeletedSubvolumes(transaction);
+          drive(engineDriver(transaction), model, all[round + 1]);
+        });
         await expectEngineView(images, model);
       }
       whileMounted(images, (top) => {
