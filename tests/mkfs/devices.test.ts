@@ -2,7 +2,7 @@ import fs from "node:fs";
 import { findSignatures, hasSuperblock } from "@btrfs-toolbox/core";
 import { openDevice } from "@btrfs-toolbox/host";
 import { describe, expect, test } from "vitest";
-import { defer } from "../support/cleanup.ts";
+import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { recordedText } from "../support/corpus.ts";
 import { attachLoop, blankImage, blankImages, mount, referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
@@ -118,6 +118,15 @@ describeWith(["kernel", "reference"], "block devices", () => {
     const image = blankImage(100 * MiB);
     await mustMkfs([image]);
     for (const path of [mount(image).devices[0], image]) await expectRefusal(["-f", path], /is mounted on/);
+  });
+
+  test("an array mounts by one of its devices at once", async () => {
+    const devices = blankImages(2, 100 * MiB).map((image) => attachLoop(image).path);
+    const directory = scratchDirectory();
+    await mustMkfs(["-d", "raid0", "-r", treeOf({ file: noise(MiB) }), ...devices]);
+    mustRun("mount", [devices[1], directory]);
+    defer(() => mustRun("umount", [directory]));
+    expect(fs.readFileSync(`${directory}/file`).equals(noise(MiB))).toBe(true);
   });
 
   test("they are trimmed and filled, and no two get one UUID", async () => {

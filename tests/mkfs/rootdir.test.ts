@@ -77,6 +77,16 @@ describe("how files are stored", () => {
     expect(JSON.parse(stdout).mkfs.inodes).toBe(2);
   });
 
+  test("a terminal's progress has a total", async () => {
+    const source = linkMany(treeOf({ file: noise(2 * MiB), "in/small": "abc" }), 2);
+    const seen = [];
+    await makeFilesystem([newImage()], { rootdir: source, onProgress: (progress) => seen.push(progress) });
+    expect(seen.findLast(({ phase }) => phase === "copying files")).toMatchObject({
+      done: 2 * MiB + 3,
+      total: 2 * MiB + 3,
+    });
+  });
+
   test("compressing on several threads changes no byte", async () => {
     const source = treeOf({ file: Buffer.concat([prose(40 * MiB), noise(MiB + 5)]) });
     const digests = ["1", "3"].map((threads) => {

@@ -23,8 +23,6 @@ import { type MkfsSummary, summarize } from "./summary.ts";
 import { Target } from "./target.ts";
 import { Helpers } from "./threads/helpers.ts";
 
-export type { MkfsSummary };
-
 function identityOf(path: Path): string {
   const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
   if (!stats) return `path ${showName(path)}`;
@@ -60,12 +58,13 @@ class Job {
   async run(): Promise<BuiltFilesystem> {
     const { options, settings, targets, source } = this;
     if (options.dryRun) return this.build({ dryRun: true });
-    // A blank file can be put back after a failure, so there the rehearsal serves only the progress bar.
-    const isAtRisk = targets.some(({ isBlank }) => !isBlank);
-    const wantsTotal = options.onProgress !== undefined && options.rootdir !== undefined;
-    const rehearsal = source.isRepeatable && (isAtRisk || wantsTotal) ? await this.rehearse() : undefined;
+    // A blank file needs no rehearsal, since it can be put back after a failure.
+    const isRehearsed = source.isRepeatable && targets.some(({ isBlank }) => !isBlank);
+    const expectedBytes = isRehearsed
+      ? (await this.rehearse()).sourceBytes
+      : options.onProgress && source.estimate?.(options);
     for (const target of targets) target.wipe();
-    const built = await this.build({ expectedBytes: rehearsal?.sourceBytes });
+    const built = await this.build({ expectedBytes });
     for (const [index, { devItem }] of built.superblocks.entries()) targets[index]?.finish(devItem.totalBytes);
     commitFilesystem(settings, built);
     return built;
@@ -135,7 +134,10 @@ export async function makeFilesystem(devices: readonly Path[], options: MkfsOpti
     const members = targets.map((device, index) => ({ device, uuid: deviceUuids[index] as Uuid, size: device.room }));
     const clone = options.reflink ? reflinker(options.onWarning) : undefined;
     const settings = { ...chosen, members, clone, compressor: (data: Buffer) => helpers.compress(data) };
-    return summarize(settings, targets, await new Job(options, settings, targets, source, rules).run());
+    const summary = summarize(settings, targets, await new Job(options, settings, targets, source, rules).run());
+    for (const target of targets) target.close();
+    if (targets.length > 1) for (const target of targets) target.register();
+    return summary;
   } catch (error) {
     helpers.close();
     for (const target of targets) target.abandon();

@@ -12,7 +12,7 @@ import {
   showName,
 } from "@btrfs-toolbox/core";
 import { isRotational, openDevice } from "@btrfs-toolbox/host";
-import type { Path } from "@btrfs-toolbox/linux";
+import { ifAccessible, isAvailable, type Path, registerDevice, seekData } from "@btrfs-toolbox/linux";
 import type { MkfsOptions } from "./options.ts";
 import { hasSource, invalid } from "./settings.ts";
 import type { Helpers } from "./threads/helpers.ts";
@@ -20,6 +20,12 @@ import type { Helpers } from "./threads/helpers.ts";
 /** Most formats have their headers within this distance of either end. */
 const HEADER_AREA = 2 * MiB;
 const GROWTH = 64 * MiB;
+
+/** Some filesystems count no blocks for a file that has data, and a preallocated one has blocks to lose. */
+function isAllHole({ fd, name, size, isBlockDevice }: FileDevice): boolean {
+  if (isBlockDevice || fstatSync(fd).blocks > 0) return false;
+  return size === 0 || (isAvailable() && seekData(fd, 0n, `cannot read ${name}`) === undefined);
+}
 
 export class Target implements Device {
   readonly name: string;
@@ -45,8 +51,7 @@ export class Target implements Device {
     // A dry run goes through the gate for writing too, so that it is refused where the real one would be.
     this.file = dryRun && this.isNew ? undefined : openDevice(path, { writable: true, create, onWarning });
     this.originalSize = this.size;
-    this.isBlank =
-      !this.file || (!this.file.isBlockDevice && fstatSync(this.file.fd).blocks === 0 && !this.firstSignature());
+    this.isBlank = !this.file || isAllHole(this.file);
     this.room = options.byteCount || (this.file?.isBlockDevice || !this.isSizedByContents() ? this.size : Infinity);
   }
 
@@ -92,6 +97,12 @@ export class Target implements Device {
     const fits = shrink || slack !== undefined || this.room === Infinity;
     this.helpers.settle();
     this.file?.resize?.(fits ? totalBytes : Math.max(this.originalSize, this.room));
+  }
+
+  /** Once it is closed: lets the kernel mount a filesystem of several devices by any of them, where udev does not. */
+  register(): void {
+    if (this.isTouched && this.file?.isBlockDevice && isAvailable())
+      ifAccessible(() => registerDevice(Buffer.from(this.path)));
   }
 
   /** After a failure: a file that held nothing is put back as it was. */
