@@ -140,7 +140,7 @@ describeWith(["zstd"], "archives that are refused", () => {
     expect(fs.existsSync(image)).toBe(false);
   });
 
-  test("a truncated file leaves the old filesystem", async () => {
+  test("a truncated file, and a pipe that fails at once, leave the old filesystem", async () => {
     const image = blankImage(40 * MiB);
     await mustMkfs([image]);
     const before = digestOf(image);
@@ -148,6 +148,7 @@ describeWith(["zstd"], "archives that are refused", () => {
       ["-f", "--tar", put(scratchDirectory(), "cut.tar", small().subarray(0, 9000)), image],
       /cut.tar is truncated/,
     );
+    await expectRefusal(["-f", "--tar", "-", image], /truncated/);
     expect(digestOf(image)).toBe(before);
   });
 

@@ -63,7 +63,6 @@ class Job {
     const expectedBytes = isRehearsed
       ? (await this.rehearse()).sourceBytes
       : options.onProgress && source.estimate?.(options);
-    for (const target of targets) target.wipe();
     const built = await this.build({ expectedBytes });
     for (const [index, { devItem }] of built.superblocks.entries()) targets[index]?.finish(devItem.totalBytes);
     commitFilesystem(settings, built);
@@ -78,9 +77,9 @@ class Job {
       try {
         // Compressed data is packed less closely, so a near fit is tried in earnest.
         const built = await this.source.build({ ...this.settings, ...plain, dryRun: true }, this.rules);
-        const room = Math.min(...this.targets.map(({ room }) => room));
-        const { bytesUsed } = built.superblocks[0]?.devItem ?? { bytesUsed: room };
-        if (bytesUsed < 0.9 * room) return built;
+        const rooms = this.targets.map(({ room }) => room);
+        if (built.superblocks.every(({ devItem }, index) => devItem.bytesUsed < 0.9 * (rooms[index] ?? 0)))
+          return built;
       } catch (error) {
         if (!(error instanceof OutOfSpaceError)) throw error;
       }

@@ -73,28 +73,11 @@ export class Target implements Device {
     if (found) throw new BtrfsError("exists", `${name} appears to contain ${found}; use the -f option to overwrite it`);
   }
 
-  /** Makes whatever was here unrecognisable, durably, so that a build that fails leaves nothing that mounts. */
-  wipe(): void {
-    const { file, size, options } = this;
-    this.isTouched = true;
-    if (!file || this.isBlank) return;
-    const used = Math.min(size, this.room);
-    const copies = SUPERBLOCK_OFFSETS.map((position) => ({ position, length: SUPERBLOCK_SIZE }));
-    // What lies past the part that was asked for is not ours.
-    const stale = [...findSignatures(file), ...copies].filter(({ position, length }) => position + length <= used);
-    if (options.discard !== false && file.discard) {
-      if (file.isBlockDevice) options.onDiscard?.(this.name, used);
-      file.discard(0, used);
-    }
-    const length = Math.min(used, HEADER_AREA);
-    for (const area of [{ position: 0, length }, { position: used - length, length }, ...stale]) this.zero(area);
-    this.flush();
-  }
-
   /** Gives an image file its final size. */
   finish(totalBytes: number): void {
     const { shrink, slack } = this.options;
     const fits = shrink || slack !== undefined || this.room === Infinity;
+    this.wipe();
     this.helpers.settle();
     this.file?.resize?.(fits ? totalBytes : Math.max(this.originalSize, this.room));
   }
@@ -129,11 +112,31 @@ export class Target implements Device {
     this.file?.close();
   }
 
-  /** The file, grown to `end` if need be. */
+  /** The file, grown to `end` if need be. It is wiped no sooner than this, so that an early failure costs nothing. */
   reaching(end: number): FileDevice {
     const file = this.file as FileDevice;
+    this.wipe();
     if (end > file.size) file.resize?.(Math.min(this.room, end + GROWTH));
     return file;
+  }
+
+  /** Makes whatever was here unrecognisable, durably, so that a build that fails leaves nothing that mounts. */
+  private wipe(): void {
+    const { file, size, options } = this;
+    if (this.isTouched) return;
+    this.isTouched = true;
+    if (!file || this.isBlank) return;
+    const used = Math.min(size, this.room);
+    const copies = SUPERBLOCK_OFFSETS.map((position) => ({ position, length: SUPERBLOCK_SIZE }));
+    // What lies past the part that was asked for is not ours.
+    const stale = [...findSignatures(file), ...copies].filter(({ position, length }) => position + length <= used);
+    if (options.discard !== false && file.discard) {
+      if (file.isBlockDevice) options.onDiscard?.(this.name, used);
+      file.discard(0, used);
+    }
+    const length = Math.min(used, HEADER_AREA);
+    for (const area of [{ position: 0, length }, { position: used - length, length }, ...stale]) this.zero(area);
+    this.flush();
   }
 
   private isSizedByContents(): boolean {
