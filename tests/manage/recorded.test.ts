@@ -7,12 +7,8 @@ import { describeWith } from "../support/needs.ts";
 const reportsOf = (name) =>
   transcript(`compat/${name}/mounted.txt`).filter(({ command }) => !/^btrfs (balance|replace|scrub)/.test(command));
 
-/** Leaves out what btrfs-progs 6.19 gets wrong: see Documentation/differences.md. */
-function comparable(command, text) {
-  if (!command.includes("list-chunks")) return text.replace(/<\d+ member qgroups?>/, "<members>");
-  const isStriped = /RAID(0|10|5|6)\b/.test(text);
-  return text.replace(/ +[\d.]+$/gm, "").replace(isStriped ? /^( *(?:\S+ +){4}\S+) +\S+/gm : /^()$/g, "$1");
-}
+/** Leaves out the usage of chunks, which 6.19 fails to find in a block group tree. */
+const comparable = (command, text) => (command.includes("list-chunks") ? text.replace(/ +[\d.]+$/gm, "") : text);
 
 /** Only a mount has these. */
 const withoutKernelLines = (text) => text.replace(/^ +(Free \(statfs|Override limits|Drop subtree).*\n/gm, "");

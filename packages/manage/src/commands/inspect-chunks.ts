@@ -36,7 +36,7 @@ function stripeRow(stripe: ListedStripe, show: SizeFormatter): string[] {
     `${stripe.devid}`,
     `${stripe.physicalNumber}`,
     `${stripe.type.padStart(10)}/${stripe.profile.padEnd(6)}`,
-    ...[stripe.physicalStart, stripe.length, stripe.physicalEnd].map(show),
+    ...[stripe.physicalStart, stripe.length, stripe.physicalStart + stripe.length].map(show),
     `${stripe.logicalNumber}`,
     show(stripe.logicalStart),
     twoDecimals((100 * stripe.used) / stripe.length),
@@ -46,7 +46,8 @@ function stripeRow(stripe: ListedStripe, show: SizeFormatter): string[] {
 export const listChunks = command({
   name: "list-chunks",
   summary: "List every stripe of every chunk",
-  description: "P stands for physical and L for logical. The length and the usage are the whole chunk's.",
+  description:
+    "P stands for physical and L for logical. The length and the usage are the whole chunk's, and PEnd is PStart plus that length. JSON has the end of the stripe itself.",
   supports: REPORTS,
   operands: { path: filesystemPath },
   options: {

@@ -21,8 +21,9 @@ const order = sortOrder<Qgroup>({
   path: ({ path }) => path ?? Buffer.alloc(0),
 });
 
-function pathCell({ role, path, children }: Qgroup): string {
-  if (role === "group") return `<${children.length} member qgroup${children.length === 1 ? "" : "s"}>`;
+function pathCell({ role, path, parents }: Qgroup): string {
+  // As in btrfs-progs, this counts the groups that it is a member of.
+  if (role === "group") return `<${parents.length} member qgroup${parents.length === 1 ? "" : "s"}>`;
   return path ? showName(path) : `<${role}>`;
 }
 
