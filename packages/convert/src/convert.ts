@@ -33,7 +33,7 @@ export interface ConvertResult {
   readonly metadataBytes?: number;
 }
 
-/** Checks the new filesystem as it will be, and that it can be rolled back, and only then makes it the device's. */
+/** Checks the new filesystem as it will be, and only then makes it the device's. */
 async function checkAndSwitch(device: Device, superblock: Superblock, target: Target): Promise<void> {
   const preview = heldInMemory(device);
   writeSuperblock(preview, superblock, target.checksum);

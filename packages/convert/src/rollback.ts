@@ -1,6 +1,15 @@
-import { BtrfsError, type Device, formatSize, openFilesystem, type Uuid, untilZero } from "@btrfs-toolbox/core";
+import {
+  BtrfsError,
+  type Device,
+  type Filesystem,
+  formatSize,
+  openFilesystem,
+  showName,
+  type Uuid,
+  untilZero,
+} from "@btrfs-toolbox/core";
 import { heldInMemory } from "./held-writes.ts";
-import { openSavedImage } from "./saved-image.ts";
+import { openSavedImage, type SavedImage } from "./saved-image.ts";
 import { settleSwitch, switchToOriginal } from "./switch.ts";
 
 /** The btrfs that a rollback does away with. */
@@ -17,6 +26,17 @@ export interface RollbackOptions {
   readonly onStart?: (summary: RollbackSummary) => void;
 }
 
+/** Why writing back what was displaced would not give the original filesystem. */
+function obstacle(filesystem: Filesystem, image: SavedImage, device: Device): string | undefined {
+  if (filesystem.devItems.size > 1) return "it has several devices; first remove those that were added";
+  if (image.size > device.size)
+    return `it has become smaller than the original's ${formatSize(image.size)}; enlarge it first`;
+  const moved = image.firstMovedOffset();
+  if (moved === undefined) return undefined;
+  const remedy = `${showName(image.path)} can still be copied to another device`;
+  return `a balance, or a change to the saved image, has moved its data at byte ${moved}; ${remedy}`;
+}
+
 /** Brings back the filesystem that was converted, as it was then. The device stays open. */
 export async function rollBack(target: Device, { dryRun, onStart }: RollbackOptions = {}): Promise<void> {
   const device = dryRun ? heldInMemory(target) : target;
@@ -24,10 +44,8 @@ export async function rollBack(target: Device, { dryRun, onStart }: RollbackOpti
   const filesystem = await openFilesystem([heldInMemory(device)]);
   const { label, fsid, devItem } = filesystem.superblock;
   const image = openSavedImage(filesystem);
-  if (image.size > device.size) {
-    const problem = `it has become smaller than the original's ${formatSize(image.size)}; enlarge it first`;
-    throw new BtrfsError("no-space", `cannot roll back ${device.name}: ${problem}`);
-  }
+  const problem = obstacle(filesystem, image, device);
+  if (problem) throw new BtrfsError("unsupported", `cannot roll back ${device.name}: ${problem}`);
   onStart?.({ label: untilZero(label), uuid: fsid, image: image.path });
   switchToOriginal(device, image, devItem.totalBytes);
 }

@@ -69,6 +69,8 @@ export interface SavedImage {
   readonly displaced: readonly Buffer[];
   /** Where on the device the byte at `offset` of the image is; 0 in a hole. */
   locate(offset: number): number;
+  /** The first byte that was not displaced, yet no longer lies at its own position. */
+  firstMovedOffset(): bigint | undefined;
 }
 
 function physicalOf(filesystem: Filesystem, logical: number): number {
@@ -92,15 +94,14 @@ function isOriginal(head: Buffer): boolean {
   return findSignatures(device).some(({ type }) => isSourceType(type));
 }
 
-/** Throws unless writing back what was displaced would give the original filesystem. */
 export function openSavedImage(filesystem: Filesystem): SavedImage {
-  const refusal = (reason: string, code: "not-found" | "unsupported" = "unsupported"): BtrfsError =>
-    new BtrfsError(code, `cannot roll back ${filesystem.name}: ${reason}`);
   const top = { tree: SAVED_SUBVOLUME, inode: ObjectId.ROOT_DIR };
   const entry = subvolumeLink(filesystem, SAVED_SUBVOLUME) && lookUp(filesystem, top, IMAGE_NAME);
-  const gone = "it has no ext2_saved/image or reiserfs_saved/image; that was deleted, or it was never converted";
-  if (entry?.location.type !== ItemType.INODE_ITEM) throw refusal(gone, "not-found");
-  if (filesystem.devItems.size > 1) throw refusal("it has several devices; remove those that were added first");
+  const gone = (): BtrfsError => {
+    const reason = "that was deleted, or it was never converted";
+    return new BtrfsError("not-found", `${filesystem.name} has no ext2_saved/image or reiserfs_saved/image: ${reason}`);
+  };
+  if (entry?.location.type !== ItemType.INODE_ITEM) throw gone();
 
   const image = { tree: SAVED_SUBVOLUME, inode: entry.location.objectid };
   const size = Number(readInode(filesystem, image).size);
@@ -111,16 +112,12 @@ export function openSavedImage(filesystem: Filesystem): SavedImage {
     return bytes;
   });
   // Once the subvolume is deleted, another can be given its number.
-  if (!isOriginal(displaced[0] as Buffer)) throw refusal(gone, "not-found");
-  const moved = firstMovedOffset(filesystem, image);
-  if (moved !== undefined) {
-    const remedy = "the saved image can still be copied to another device";
-    throw refusal(`a balance, or a change to the saved image, has moved its data at byte ${moved}; ${remedy}`);
-  }
+  if (!isOriginal(displaced[0] as Buffer)) throw gone();
   return {
     path: pathFromTop(filesystem, image) ?? IMAGE_NAME,
     size,
     displaced,
+    firstMovedOffset: () => firstMovedOffset(filesystem, image),
     locate(offset) {
       const [placed] = fileExtents(filesystem, image, BigInt(offset), BigInt(offset + 1));
       if (!placed || placed.extent.inline || !holdsData(placed.extent)) return 0;

@@ -1,4 +1,4 @@
-import { compareInlineRefs, refKeyOffset } from "../checksum/index.ts";
+import { compareInlineRefs, dataRefHash, refKeyOffset } from "../checksum/index.ts";
 import { damaged } from "../errors.ts";
 import {
   address,
@@ -36,6 +36,7 @@ export interface QuotaUsage {
 export class DataExtents {
   private readonly refs = new NumberTable(6);
   private order: Uint32Array = new Uint32Array(0);
+  private lastFound = 0;
   private readonly hasOwners: boolean;
 
   constructor(private readonly settings: BuildSettings) {
@@ -55,7 +56,11 @@ export class DataExtents {
   /** The first extent that ends after `logical`. */
   endingAfter(logical: number): Range | undefined {
     const endOf = (index: number): number => this.field(index, START) + this.field(index, LENGTH);
-    const index = bisect(this.order.length, (index) => endOf(index) > logical);
+    const isPast = (index: number): boolean => index >= this.order.length || endOf(index) > logical;
+    // A file that shares many extents mostly asks for one after another.
+    let index = this.lastFound + Number(!isPast(this.lastFound));
+    if (!isPast(index) || (index > 0 && isPast(index - 1))) index = bisect(this.order.length, isPast);
+    this.lastFound = index;
     return index < this.order.length ? [this.field(index, START), endOf(index)] : undefined;
   }
 
@@ -92,24 +97,38 @@ export class DataExtents {
 
   /** Their part of the extent tree. `before` may add the items that come before an address. */
   produce(packer: LeafPacker, before: (logical: number) => void): void {
-    const inlineRefs = [{ type: ItemType.EXTENT_DATA_REF, root: 0n, inode: 0n, offset: 0n, count: 1 }];
-    const usual = this.encodeItem(1, 0, inlineRefs);
-    const refAt = usual.length - DataRef.size;
+    const ref = { type: ItemType.EXTENT_DATA_REF, root: 0n, inode: 0n, offset: 0n, count: 1 };
+    // Nearly every extent has one reference, or after a conversion two. Those are filled into a ready item.
+    const [single, pair] = [this.encodeItem(1, 0, [ref]), this.encodeItem(2, 0, [ref, ref])];
+    const [firstRefAt, secondRefAt] = [single.length - DataRef.size, pair.length - DataRef.size];
     this.each((start, length, first, end) => {
       before(start);
-      if (end - first > 1) {
+      const isPair = end - first === 2 && this.field(first, ROOT) !== this.field(first + 1, ROOT);
+      if (end - first > 1 && !isPair) {
         this.produceShared(packer, start, length, first, end);
         return;
       }
+      const usual = isPair ? pair : single;
       const at = packer.add(start, ItemType.EXTENT_ITEM, length, usual.length);
       if (packer.isCounting) return;
       const { bytes } = packer;
       bytes.set(usual, at);
       if (this.hasOwners) address.write(bytes, at + ExtentHeader.size + 1, this.field(first, ROOT));
-      address.write(bytes, at + refAt + DataRef.offsetOf.root, this.field(first, ROOT));
-      address.write(bytes, at + refAt + DataRef.offsetOf.inode, this.field(first, INODE));
-      address.write(bytes, at + refAt + DataRef.offsetOf.offset, this.field(first, OFFSET));
+      const isSwapped = isPair && this.hashOf(first) < this.hashOf(first + 1);
+      this.writeRef(bytes, at + firstRefAt, isSwapped ? first + 1 : first);
+      if (isPair) this.writeRef(bytes, at + secondRefAt, isSwapped ? first : first + 1);
     });
+  }
+
+  private writeRef(bytes: Buffer, at: number, index: number): void {
+    address.write(bytes, at + DataRef.offsetOf.root, this.field(index, ROOT));
+    address.write(bytes, at + DataRef.offsetOf.inode, this.field(index, INODE));
+    address.write(bytes, at + DataRef.offsetOf.offset, this.field(index, OFFSET));
+  }
+
+  private hashOf(index: number): bigint {
+    const [root, inode] = [BigInt(this.field(index, ROOT)), BigInt(this.field(index, INODE))];
+    return dataRefHash(root, inode, BigInt(this.field(index, OFFSET)));
   }
 
   private field(index: number, column: number): number {
