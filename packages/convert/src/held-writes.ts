@@ -18,6 +18,10 @@ export class HeldWrites implements Device {
     this.device.read(into, position);
   }
 
+  zerosAt(position: number): number {
+    return this.device.zerosAt?.(position) ?? 0;
+  }
+
   write(data: Uint8Array, position: number): void {
     const { spool } = this;
     if (!spool) {

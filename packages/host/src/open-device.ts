@@ -9,6 +9,7 @@ import {
   isAvailable,
   type Path,
   punchHole,
+  seekData,
   tryLock,
 } from "@btrfs-toolbox/linux";
 import { describeBlockDevice } from "./block-devices.ts";
@@ -47,6 +48,11 @@ class WritableDevice extends FileDevice {
         if (!["ENOTSUP", "ENOSYS", "EREMOTEIO"].includes(errnoOf(error) ?? "")) throw error;
       }
     };
+  }
+
+  zerosAt(position: number): number {
+    if (this.isBlockDevice || !isAvailable()) return 0;
+    return Number(seekData(this.fd, BigInt(position), `cannot read ${this.name}`) ?? this.size) - position;
   }
 }
 

@@ -57,7 +57,7 @@ export class DataSums {
   }
 
   private fill(into: Buffer, start: number): void {
-    const { runs, spool, readBuffer } = this;
+    const { runs, spool } = this;
     const { checksum, sectorSize } = this.settings;
     const ratio = sectorSize / checksum.size;
     for (let done = 0; done < into.length; ) {
@@ -70,10 +70,24 @@ export class DataSums {
         const end = Math.min(SPOOL_PAGE, at + (runs.get(run, END) - logical) / ratio);
         done += spool.pageAt(position).copy(into, done, at, end);
       } else {
-        const data = readBuffer.subarray(0, Math.min((into.length - done) * ratio, runStart - logical));
-        this.volume.read(data, logical);
-        done += checksum.ofSectors(data, sectorSize).copy(into, done);
+        done += this.sumInPlace(
+          into.subarray(done, Math.min(into.length, done + (runStart - logical) / ratio)),
+          logical,
+        );
       }
     }
+  }
+
+  /** Fills the start of `into`, and gives how much. A sparse image may hold many gigabytes of unused inode tables. */
+  private sumInPlace(into: Buffer, position: number): number {
+    const { checksum, sectorSize, members } = this.settings;
+    const zeroSectors = Math.floor((members[0]?.device.zerosAt?.(position) ?? 0) / sectorSize);
+    if (zeroSectors > 0) {
+      const sum = checksum.ofSectors(Buffer.alloc(sectorSize), sectorSize);
+      return into.subarray(0, zeroSectors * checksum.size).fill(sum).length;
+    }
+    const data = this.readBuffer.subarray(0, (into.length / checksum.size) * sectorSize);
+    this.volume.read(data, position);
+    return checksum.ofSectors(data, sectorSize).copy(into);
   }
 }

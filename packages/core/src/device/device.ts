@@ -15,6 +15,8 @@ export interface Device {
   resize?(size: number): void;
   /** Says that a range holds nothing; it may read as anything afterwards. */
   discard?(position: number, length: number): void;
+  /** How many bytes from `position` on are known to be zeros without reading them, as a hole in a file is. */
+  zerosAt?(position: number): number;
 }
 
 export function readBytes(device: Device, position: number, length: number): Buffer {

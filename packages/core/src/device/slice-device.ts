@@ -13,6 +13,7 @@ export function sliceDevice(whole: Device, offset: number, size = whole.size - o
       requireWithin(slice, position, data.length);
       whole.write(data, offset + position);
     },
+    zerosAt: (position) => Math.min(size - position, whole.zerosAt?.(offset + position) ?? 0),
     flush: () => whole.flush(),
     close: () => whole.close(),
   };
