@@ -49,7 +49,18 @@ describeWith(["kernel", "reference", MKE2FS], "options", () => {
   test("checksum, node size, label, UUID and features", async () => {
     const image = makeExt();
     const uuid = crypto.randomUUID();
-    const options = ["--csum", "XXhash", "-N", "8k", "-l", "new", "--uuid", uuid.toUpperCase(), "-O", "^no-holes,^bgt"];
+    const options = [
+      "--csum",
+      "XXhash",
+      "-N",
+      "8k",
+      "-l",
+      "new",
+      "--uuid",
+      uuid.toUpperCase(),
+      "-O",
+      "^no-holes,^bgt,quota",
+    ];
     await roundTrip(image, fillExt(image, variety), options, () => {
       const superblock = dump("super", image, "--force");
       expect(superblock).toMatch(new RegExp(`xxhash64.*fsid\\s+${uuid}.*label\\s+new\n.*nodesize\\s+8192`, "s"));
@@ -82,6 +93,12 @@ describeWith(["kernel", "reference", MKE2FS], "options", () => {
     await convert("--offset", "1M", disk);
     await convert("--offset", "1M", "-r", disk);
     mustRun(E2FSCK, ["-fn", `${disk}?offset=${MiB}`]);
+  });
+
+  test("-p shows inodes and bytes without a terminal", async () => {
+    const { stderr } = await tryConvert("--no-progress", "-p", small());
+    expect(stderr).toMatch(/^reading inodes: \d+% of 11\n.*^writing checksums: \d+% of [\d.]+MiB/ms);
+    expect(await tryConvert("-p", "--no-progress", small())).toMatchObject({ status: 0, stderr: "" });
   });
 
   test("-O list-all needs no device", async () => {
@@ -133,9 +150,14 @@ describeWith(["kernel", MKE2FS], "refusals", () => {
   test("what is mounted", async () => {
     const image = small();
     const { path, unmount } = mount(image, { type: "ext4", options: ["ro"] });
-    await expectRefusal(image, [], new RegExp(`mounted on ${path}.*unmount it first`));
+    for (const options of [[], ["--dry-run"], ["-r"]]) {
+      await expectRefusal(image, options, new RegExp(`mounted on ${path}.*unmount it first`));
+    }
     unmount();
   });
+
+  test("a filesystem of a few blocks", () =>
+    expectRefusal(makeExt("-O ^has_journal -N 16", MiB / 2), [], /too little free space/));
 
   test("what is not a source", async () => {
     await expectRefusal(blankImage(0), [], /holds no ext2, ext3, ext4 or reiserfs/);

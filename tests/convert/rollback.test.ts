@@ -85,6 +85,13 @@ describeWith(["kernel", "reference", MKE2FS], "rolling back", () => {
     await expectRefusal(image, ["-r"], /never converted/);
   });
 
+  test("is refused for a seed", async () => {
+    const image = makeExt();
+    await convert(image);
+    mustRun(REFERENCE.tune, ["-S", "1", image]);
+    await expectRefusal(image, ["-r"], /is a seed/);
+  });
+
   test("is refused on a device that was cut short, and on the original", async () => {
     const image = makeExt();
     await expectRefusal(image, ["-r"], /not a btrfs filesystem: it holds an ext4/);

@@ -3,6 +3,7 @@ import {
   type Device,
   type Filesystem,
   formatSize,
+  isSeed,
   openFilesystem,
   showName,
   type Uuid,
@@ -29,6 +30,7 @@ export interface RollbackOptions {
 /** Why writing back what was displaced would not give the original filesystem. */
 function obstacle(filesystem: Filesystem, image: SavedImage, device: Device): string | undefined {
   if (filesystem.devItems.size > 1) return "it has several devices; first remove those that were added";
+  if (isSeed(filesystem.superblock)) return "it is a seed, which others may depend on; first run 'btrfstune -S 0'";
   if (image.size > device.size)
     return `it has become smaller than the original's ${formatSize(image.size)}; enlarge it first`;
   const moved = image.firstMovedOffset();

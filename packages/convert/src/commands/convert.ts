@@ -15,8 +15,8 @@ import {
   usageError,
   versionLine,
 } from "@btrfs-toolbox/command";
-import { type Device, describeFeatures, formatSize, type JobOptions, showName } from "@btrfs-toolbox/core";
-import { openDevice, selectPartition } from "@btrfs-toolbox/host";
+import { BtrfsError, type Device, describeFeatures, formatSize, type JobOptions, showName } from "@btrfs-toolbox/core";
+import { describeUse, findMount, openDevice, selectPartition } from "@btrfs-toolbox/host";
 import { type ConvertOptions, type ConvertPlan, convert } from "../convert.ts";
 import { rollBack } from "../rollback.ts";
 import { CONVERTIBLE_FEATURES } from "../target.ts";
@@ -141,6 +141,9 @@ After an interruption, run the same command again.`,
     context.info(`${versionLine("btrfs-convert")}\n`);
     if (given.rollback && (given.noDatasum || given.noXattr || given.noInline))
       context.warn("a rollback ignores -d, -i and -n");
+    // A dry run opens for reading, which nothing refuses, and would find a mounted source unclean.
+    const use = context.dryRun ? findMount(given.device) : undefined;
+    if (use) throw new BtrfsError("busy", `${describeUse(showName(given.device), use)}; unmount it first`);
     const disk = openDevice(given.device, { writable: !context.dryRun, onWarning: context.warn });
     try {
       const device = selectPartition(disk, context);

@@ -98,6 +98,5 @@ export function openExt(device: Device, { onWarning }: JobOptions = {}): SourceF
     summary: { type: "ext2", label: untilZero(label), uuid, blockSize, blockCount, inodeCount, freeInodes },
     used: blocks.used,
     root: new ExtFile(root),
-    damage,
   };
 }

@@ -90,6 +90,5 @@ export function openReiserfs(device: Device): SourceFilesystem {
     summary: { type: "reiserfs", label: untilZero(label), uuid, blockSize, blockCount, inodeCount: 0, freeInodes: 0 },
     used: blocks.used,
     root: new ReiserFile({ tree, xattrs: new XattrStore(tree, root), trustsFlags }, root),
-    damage,
   };
 }

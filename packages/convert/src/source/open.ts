@@ -18,9 +18,9 @@ export function openSource(device: Device, job: JobOptions = {}): SourceFilesyst
   const signatures = findSignatures(device);
   const [first] = signatures;
   if (!first) throw new BtrfsError("unsupported", `${device.name} holds no ext2, ext3, ext4 or reiserfs filesystem`);
-  if (first.type === "btrfs") throw new BtrfsError("exists", `${device.name} is already a btrfs filesystem`);
   const source = signatures.find(({ type }) => isSourceType(type));
   if (!source) {
+    if (first.type === "btrfs") throw new BtrfsError("exists", `${device.name} is already a btrfs filesystem`);
     const remedy = REMEDIES[first.type] ?? "only ext2, ext3, ext4 and reiserfs can be converted";
     throw new BtrfsError("unsupported", `${device.name} holds ${first.description}; ${remedy}`);
   }

@@ -18,6 +18,4 @@ export interface SourceFilesystem {
   /** The bytes of every block in use: files, metadata and journal. */
   readonly used: RangeSet;
   readonly root: FileSource;
-  /** The error for something in it that cannot be right. It names the remedy. */
-  damage(what: string): Error;
 }
