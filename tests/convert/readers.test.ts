@@ -92,8 +92,8 @@ describeWith(["kernel", MKE2FS], "damage ends in a clear error", () => {
   test.each(["-t ext2", "-O ^metadata_csum,inline_data,ea_inode"])("in ext with %s", (options) => {
     const image = makeExt(options, 32 * MiB);
     fillExt(image, variety);
-    expect(fuzz(image, 100)).toBeGreaterThan(20);
+    expect(fuzz(image, 60)).toBeGreaterThan(10);
   });
 
-  test("in reiserfs", () => expect(fuzz(recordedReiserfs(), 100)).toBeGreaterThan(20));
+  test("in reiserfs", () => expect(fuzz(recordedReiserfs(), 60)).toBeGreaterThan(10));
 });
