@@ -2,7 +2,7 @@ import manifest from "../../../package.json" with { type: "json" };
 
 export const VERSION: string = manifest.version;
 
-const FEATURES = "-EXPERIMENTAL -INJECT -STATIC +LZO +ZSTD -UDEV -FSVERITY -ZONED CRYPTO=builtin";
+const FEATURES = "-EXPERIMENTAL -INJECT -STATIC +LZO +ZSTD -UDEV -FSVERITY +ZONED CRYPTO=builtin";
 
 /** Scripts read the word after `btrfs-progs`. With a program: `btrfs-convert from btrfs-progs v6.19 ...`. */
 export function versionLine(program?: string): string {

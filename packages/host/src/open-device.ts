@@ -16,6 +16,7 @@ import { describeBlockDevice } from "./block-devices.ts";
 import { type DeviceUse, describeUse, findHeldLoop, findUse } from "./device-use.ts";
 import { identify } from "./footprint.ts";
 import { warnOnce } from "./warn-once.ts";
+import { ZonedDevice } from "./zoned-device.ts";
 
 export interface OpenDeviceOptions extends Pick<JobOptions, "onWarning"> {
   readonly writable?: boolean;
@@ -33,7 +34,6 @@ class WritableDevice extends FileDevice {
   constructor(fd: number, name: string) {
     super(fd, name);
     const block = describeBlockDevice(this);
-    if (block?.readOnly) throw new BtrfsError("read-only", `${name} is a read-only device`);
     if (!isAvailable() || (this.isBlockDevice && !block?.supportsDiscard)) return;
     const unit = block?.logicalBlockSize ?? 1;
     const release = block ? discardBlocks : punchHole;
@@ -118,9 +118,11 @@ export function openDevice(path: Path, options: OpenDeviceOptions = {}): FileDev
   try {
     const stats = fstatSync(fd, { bigint: true });
     requireImageOrDevice(stats, name);
-    if (!options.writable) return new FileDevice(fd, name);
-    lock(fd, stats, name, options);
-    return new WritableDevice(fd, name);
+    const block = stats.isBlockDevice() ? blockDeviceByNumber(stats.rdev) : undefined;
+    if (options.writable) lock(fd, stats, name, options);
+    if (options.writable && block?.readOnly) throw new BtrfsError("read-only", `${name} is a read-only device`);
+    if (block?.zoneSize) return new ZonedDevice(fd, name, block.zoneSize, block.logicalBlockSize);
+    return options.writable ? new WritableDevice(fd, name) : new FileDevice(fd, name);
   } catch (error) {
     closeSync(fd);
     throw error;

@@ -8,6 +8,7 @@ import {
   MiB,
   readBytes,
   readSuperblockBytes,
+  refuseZoned,
   requireWithin,
   SUPERBLOCK_OFFSETS,
   SUPERBLOCK_SIZE,
@@ -51,6 +52,7 @@ export class UndoLog {
   }
 
   wrap(device: Device): Device {
+    refuseZoned(device, "an undo file cannot be used: what a zone held cannot be written back");
     const index = this.deviceCount++;
     this.noteState(index, device.size, readSuperblockBytes(device));
     return {

@@ -22,6 +22,8 @@ export interface BlockDevice {
   readonly readOnly: boolean;
   readonly rotational: boolean;
   readonly supportsDiscard: boolean;
+  /** Present on a host-managed drive. */
+  readonly zoneSize?: number;
   readonly partitionOf?: { readonly disk: string; readonly offset: number };
   readonly partitions: readonly string[];
   /** The mapped or RAID devices built on this one. */
@@ -52,6 +54,7 @@ function describe(link: string): BlockDevice | undefined {
     readOnly: number("ro") !== 0,
     rotational: number(`${queue}/rotational`) !== 0,
     supportsDiscard: number(`${queue}/discard_max_bytes`) !== 0,
+    zoneSize: text(`${queue}/zoned`) === "host-managed" ? number(`${queue}/chunk_sectors`) * SECTOR : undefined,
     partitionOf: isPartition ? { disk: basename(dirname(directory)), offset: number("start") * SECTOR } : undefined,
     partitions: files.filter((file) => file.startsWith(name)),
     holders: listPseudoDirectory(`${directory}/holders`),

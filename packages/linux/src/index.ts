@@ -17,3 +17,4 @@ export * from "./relative.ts";
 export * from "./status.ts";
 export * from "./transfer.ts";
 export * from "./xattr.ts";
+export * from "./zones.ts";

@@ -12,7 +12,7 @@ import {
   readSuperblock,
   SUPERBLOCK_OFFSETS,
   type Superblock,
-  superblockOffsetsWithin,
+  superblockCopies,
   TreeId,
   tryReadSuperblock,
   writeSuperblock,
@@ -28,7 +28,7 @@ export interface SurveyedMember extends Member {
 const isValid = (copy: Superblock | BtrfsError): copy is Superblock => !(copy instanceof BtrfsError);
 
 function copiesOf({ device, superblock }: Member): number[] {
-  return [...superblockOffsetsWithin(Math.min(device.size, superblock.devItem.totalBytes)).keys()];
+  return superblockCopies(device, superblock.devItem.totalBytes);
 }
 
 /**

@@ -11,6 +11,7 @@ import {
   hasFlag,
   isSeed,
   type JobOptions,
+  requireOverwritable,
   type TreeBlock,
 } from "@btrfs-toolbox/core";
 
@@ -36,6 +37,7 @@ function readCurrent({ blocks }: Filesystem, bytenr: number, generation: bigint)
 
 /** Finds, before anything is written, what would leave the rewriting stuck half way. */
 export function requireRewritable(filesystem: Filesystem, job: JobOptions): void {
+  requireOverwritable(filesystem, "changing every tree block");
   const seed = filesystem.members.find(({ superblock }) => isSeed(superblock));
   if (seed)
     throw new BtrfsError(

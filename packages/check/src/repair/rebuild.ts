@@ -1,7 +1,7 @@
 // For when blocks are damaged or the extent tree cannot be trusted, and so an ordinary transaction cannot be either.
 // It mends the blocks by copying them, and counts all space afresh, under one commit.
 import {
-  BlockGroup,
+  type BlockGroup,
   BlockGroupFlag,
   BtrfsError,
   type Chunk,
@@ -16,6 +16,7 @@ import {
   metadataUuidOf,
   minBigint,
   ObjectId,
+  openBlockGroup,
   type Range,
   RootFlag,
   RootItem,
@@ -63,7 +64,7 @@ function blockAllocator(filesystem: Filesystem, occupied: RangeTable): (tree: bi
   return (tree) => {
     const kind = tree === TreeId.CHUNK_TREE ? BlockGroupFlag.SYSTEM : BlockGroupFlag.METADATA;
     for (const chunk of volume.chunks.filter((one) => hasFlag(one.type, kind) && isOwn(one))) {
-      const group = groups.get(chunk) ?? new BlockGroup(chunk, within(occupied, chunk));
+      const group = groups.get(chunk) ?? openBlockGroup(filesystem, chunk, within(occupied, chunk));
       groups.set(chunk, group);
       const range = group.reserve(nodeSize, nodeSize, nodeSize);
       if (range) return range[0];

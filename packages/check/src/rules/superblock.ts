@@ -16,7 +16,7 @@ import {
   metadataUuidOf,
   SuperFlag,
   sum,
-  superblockOffsetsWithin,
+  superblockCopies,
   TreeId,
   tryReadSuperblock,
   unknownFlags,
@@ -27,7 +27,7 @@ const UNFINISHED =
   SuperFlag.CHANGING_FSID | SuperFlag.CHANGING_BG_TREE | SuperFlag.CHANGING_DATA_CSUM | SuperFlag.CHANGING_META_CSUM;
 
 async function checkCopies(inspection: Inspection, { device, superblock }: Member): Promise<void> {
-  for (const copy of superblockOffsetsWithin(Math.min(device.size, superblock.devItem.totalBytes)).keys()) {
+  for (const copy of superblockCopies(device, superblock.devItem.totalBytes)) {
     const found = await tryReadSuperblock(device, copy);
     if (!(found instanceof BtrfsError) || inspection.isMetadataOnly) continue;
     // A cut while a device grows can leave a spare copy unwritten, and the next commit writes it.

@@ -6,6 +6,7 @@ import {
   type DevItem,
   decodeRootItem,
   hasFlag,
+  Incompat,
   type Item,
   ItemType,
   type Key,
@@ -62,6 +63,11 @@ export class Filesystem implements TreeReader {
 
   get sectorSize(): number {
     return this.superblock.sectorSize;
+  }
+
+  /** Present on a zoned filesystem. Nothing records it but the stripes, which are one zone each. */
+  get zoneSize(): number | undefined {
+    return this.hasIncompat(Incompat.ZONED) ? this.volume.chunks[0]?.stripeSize : undefined;
   }
 
   get checksum(): Checksum {

@@ -1,4 +1,5 @@
 import { BtrfsError } from "../errors.ts";
+import type { Zones } from "./zones.ts";
 
 /** Bytes at fixed positions: a file, a block device, memory, or a wrapper around one of them. */
 export interface Device {
@@ -13,6 +14,8 @@ export interface Device {
   close(): void;
   /** Present where the size can change, as an image file's can. */
   resize?(size: number): void;
+  /** Present on a host-managed drive, whose sequential zones take writes only at their write pointers. */
+  readonly zones?: Zones;
   /** Says that a range holds nothing; it may read as anything afterwards. */
   discard?(position: number, length: number): void;
   /** How many bytes from `position` on are known to be zeros without reading them, as a hole in a file is. */

@@ -3,6 +3,7 @@ import { BtrfsError } from "../errors.ts";
 import { bisect } from "../numbers.ts";
 import { attempt } from "../system-error.ts";
 import { type Device, requireWithin } from "./device.ts";
+import type { Zones } from "./zones.ts";
 
 const SECTOR = 512;
 
@@ -17,6 +18,7 @@ export class FileDevice implements Device {
   size: number;
   readonly isBlockDevice: boolean;
   readonly resize?: (size: number) => void;
+  declare readonly zones?: Zones;
   private closed = false;
 
   constructor(

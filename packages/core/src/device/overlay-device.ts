@@ -1,4 +1,5 @@
 import { type Device, requireWithin } from "./device.ts";
+import { ZoneTable } from "./zones.ts";
 
 export const OVERLAY_PAGE_SIZE = 64 * 1024;
 
@@ -16,6 +17,7 @@ export class OverlayDevice implements Device {
   readonly name: string;
   size: number;
   readonly resize?: (size: number) => void;
+  readonly zones?: ZoneTable;
   /** Bytes of the device below from here on were cut off by a resize. */
   private visibleBelow: number;
 
@@ -26,6 +28,8 @@ export class OverlayDevice implements Device {
     this.name = below.name;
     this.size = this.visibleBelow = below.size;
     if (below.resize) this.resize = (size) => this.setSize(size);
+    const { zones } = below;
+    if (zones) this.zones = new ZoneTable(below.name, zones.size, { report: (start) => [zones.at(start)] });
   }
 
   read(into: Uint8Array, position: number): void {
@@ -37,6 +41,18 @@ export class OverlayDevice implements Device {
   }
 
   write(data: Uint8Array, position: number): void {
+    if (this.zones) this.zones.write(data, position, (part, at) => this.store(part, at));
+    else this.store(data, position);
+  }
+
+  flush(): void {}
+
+  close(): void {
+    this.pages.close?.();
+    this.below.close();
+  }
+
+  private store(data: Uint8Array, position: number): void {
     this.eachPage(data, position, (part, index, within) => {
       let page = this.pages.get(index);
       if (!page) {
@@ -46,13 +62,6 @@ export class OverlayDevice implements Device {
       page.set(part, within);
       this.pages.set(index, page);
     });
-  }
-
-  flush(): void {}
-
-  close(): void {
-    this.pages.close?.();
-    this.below.close();
   }
 
   private setSize(size: number): void {

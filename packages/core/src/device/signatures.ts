@@ -1,7 +1,9 @@
 // Recognises what a device holds, to refuse overwriting it or to say why it is not btrfs.
+import { isUnreadable } from "../errors.ts";
 import { alignDown, KiB, MiB } from "../numbers.ts";
 import { type Device, readBytes } from "./device.ts";
 import { readPartitionTable } from "./partitions.ts";
+import { superblockPosition } from "./superblock-log.ts";
 
 export interface Signature {
   readonly kind: "filesystem" | "volume" | "partition-table" | "container";
@@ -16,7 +18,18 @@ export interface Signature {
 
 type Probe = [Signature["kind"], type: string, description: string, magic: string, ...positions: number[]];
 
-function probes(size: number): Probe[] {
+/** A log that is out of order still starts with a superblock. */
+function btrfsPosition(device: Device): number {
+  try {
+    return superblockPosition(device, 0) ?? device.size;
+  } catch (error) {
+    if (!isUnreadable(error)) throw error;
+    return 0;
+  }
+}
+
+function probes(device: Device): Probe[] {
+  const { size } = device;
   const mdPositions = [0, 4 * KiB, alignDown(size, 64 * KiB) - 64 * KiB, alignDown(size - 8 * KiB, 4 * KiB)];
   const swapPositions = [4, 8, 16, 32, 64].map((page) => page * KiB - 10);
   const zfsLabels = [0, 256 * KiB, alignDown(size, 256 * KiB) - 512 * KiB, alignDown(size, 256 * KiB) - 256 * KiB];
@@ -40,7 +53,7 @@ function probes(size: number): Probe[] {
     ["volume", "swap", "swap space", "SWAPSPACE2", ...swapPositions],
     ["volume", "swap", "swap space", "SWAP-SPACE", ...swapPositions],
     ["volume", "swsuspend", "a hibernation image", "S1SUSPEND", ...swapPositions],
-    ["filesystem", "btrfs", "a btrfs filesystem", "_BHRfS_M", 64 * KiB + 64],
+    ["filesystem", "btrfs", "a btrfs filesystem", "_BHRfS_M", btrfsPosition(device) + 64],
     ["filesystem", "xfs", "an XFS filesystem", "XFSB", 0],
     ["filesystem", "ntfs", "an NTFS filesystem", "NTFS    ", 3],
     ["filesystem", "exfat", "an exFAT filesystem", "EXFAT   ", 3],
@@ -113,7 +126,7 @@ function tableSignatures(device: Device): Signature[] {
 
 /** Everything recognised on a device, the most telling first. */
 export function findSignatures(device: Device): Signature[] {
-  const matched = probes(device.size).flatMap(([kind, type, description, magic, ...positions]) =>
+  const matched = probes(device).flatMap(([kind, type, description, magic, ...positions]) =>
     positions
       .filter((position) => holds(device, position, magic))
       .map((position) => ({ kind, type, description, position, length: magic.length })),

@@ -1,10 +1,13 @@
 import { type Device, requireWithin } from "./device.ts";
+import { refuseZoned } from "./zones.ts";
 
 /** A part of another device, such as a partition. It cannot be resized, and closing it closes the whole. */
 export function sliceDevice(whole: Device, offset: number, size = whole.size - offset, name = whole.name): Device {
+  if (offset > 0) refuseZoned(whole, "a filesystem on it starts at its first byte");
   const slice: Device = {
     name,
     size,
+    zones: whole.zones,
     read(into, position) {
       requireWithin(slice, position, into.length);
       whole.read(into, offset + position);

@@ -14,7 +14,7 @@ import {
   MAX_EXTENT_SIZE,
   makeKey,
 } from "../format/index.ts";
-import { addChecksums, dataRef, type Transaction } from "../transaction/index.ts";
+import { addChecksums, dataRef, requireOverwritable, type Transaction } from "../transaction/index.ts";
 import { compressionFeature, type Encoded, encodeInline, encodeSectors, isCompressing } from "./extent-encoding.ts";
 import { fileExtents } from "./file-reader.ts";
 import { type InodeId, readInode } from "./inode.ts";
@@ -132,6 +132,7 @@ export class ExtentWriter {
   }
 
   insertPreallocated(from: bigint, to: bigint): void {
+    requireOverwritable(this.transaction.filesystem, "filling preallocated space");
     for (let start = from; start < to; ) {
       const [diskBytenr, length] = this.allocate(Math.min(Number(to - start), MAX_EXTENT_SIZE));
       this.insertWhole(start, FileExtentType.PREALLOC, diskBytenr, BigInt(length));

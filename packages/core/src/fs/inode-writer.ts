@@ -25,7 +25,7 @@ import {
 } from "../format/index.ts";
 import { maxBigint } from "../numbers.ts";
 import { SystemError } from "../system-error.ts";
-import { dataRef, type Transaction } from "../transaction/index.ts";
+import { dataRef, requireOverwritable, type Transaction } from "../transaction/index.ts";
 import type { Xattr } from "./file-source.ts";
 import { type InodeId, inodeKey, missingInode, nameKey } from "./inode.ts";
 
@@ -83,6 +83,7 @@ export function createInode(
   tree: bigint,
   item: Partial<InodeItem> & { mode: number },
 ): InodeId {
+  if (hasFlag(item.flags ?? 0n, InodeFlag.NODATACOW)) requireOverwritable(transaction.filesystem, "a no-COW file");
   noteChange(transaction, tree);
   const { generation, clock } = transaction;
   const now = clock.now();

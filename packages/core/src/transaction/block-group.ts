@@ -3,7 +3,7 @@ import { damaged } from "../errors.ts";
 import { hasFlag, ItemType, type Key, makeKey, SuperFlag, TreeId, toAddress } from "../format/index.ts";
 import { alignDown, alignUp } from "../numbers.ts";
 import { type Range, RangeSet } from "../range-set.ts";
-import { type Chunk, rowLength, superblockRanges } from "../volume/index.ts";
+import { type Chunk, ChunkZones, rowLength, superblockRanges } from "../volume/index.ts";
 import { extentLength, isExtentKey } from "./extents.ts";
 
 export function blockGroupKey({ start, length }: Pick<Chunk, "start" | "length">): Key {
@@ -31,12 +31,12 @@ export function* usedRanges(filesystem: Filesystem, { start, length }: Chunk): G
   }
 }
 
-/** The space of one chunk, during a transaction. */
+/** The space of one chunk, during a transaction. `openBlockGroup` makes one. */
 export class BlockGroup {
   /** What no extent uses: the free space tree's view. */
   readonly unused = new RangeSet();
   /** What may be handed out. Space that the last commit uses stays out of it until the next. */
-  private available = new RangeSet();
+  protected available = new RangeSet();
   /** What was handed out since the last commit. */
   private fresh = new RangeSet();
   /** Keeps a run of allocations from searching the same slivers again and again. */
@@ -50,7 +50,6 @@ export class BlockGroup {
     this.unused.add(chunk.start, chunk.start + chunk.length);
     for (const [start, end] of occupied) this.unused.remove(start, end);
     this.used = chunk.length - this.unused.total;
-    this.startTransaction();
   }
 
   get availableBytes(): number {
@@ -103,4 +102,54 @@ export class BlockGroup {
   giveBack(start: number, end: number): void {
     if (this.fresh.covers(start, end)) this.available.add(start, end);
   }
+
+  /** Says that what is left was too little, and that everything reserved has been written. */
+  abandonRest(): void {}
+}
+
+/** Hands out only what lies past everything that was written. Freed space comes back when the group is empty. */
+class ZonedBlockGroup extends BlockGroup {
+  private needsReset = false;
+
+  constructor(
+    chunk: Chunk,
+    occupied: Iterable<Range>,
+    private readonly zones: ChunkZones,
+  ) {
+    super(chunk, occupied);
+  }
+
+  override startTransaction(): void {
+    const { chunk, zones } = this;
+    const [tailStart, tailEnd] = [...this.unused].at(-1) ?? [0, 0];
+    const extentsEnd = tailEnd === chunk.start + chunk.length ? tailStart - chunk.start : chunk.length;
+    this.needsReset = this.used === 0;
+    const written = this.needsReset ? 0 : Math.max(extentsEnd, zones.written);
+    this.available = new RangeSet([[chunk.start + written, chunk.start + zones.capacity]]);
+  }
+
+  override reserve(wanted: number, least: number, alignment: number): Range | undefined {
+    const range = super.reserve(wanted, least, alignment, 0);
+    if (!range) return undefined;
+    if (this.needsReset) this.zones.reset();
+    this.needsReset = false;
+    this.available.remove(this.chunk.start, range[1]);
+    return range;
+  }
+
+  override giveBack(): void {}
+
+  override abandonRest(): void {
+    if (this.needsReset || this.zones.written === 0) return;
+    this.zones.finish();
+    this.available = new RangeSet();
+  }
+}
+
+export function openBlockGroup({ zoneSize, volume }: Filesystem, chunk: Chunk, occupied: Iterable<Range>): BlockGroup {
+  const group = zoneSize
+    ? new ZonedBlockGroup(chunk, occupied, new ChunkZones(volume.devices, chunk))
+    : new BlockGroup(chunk, occupied);
+  group.startTransaction();
+  return group;
 }

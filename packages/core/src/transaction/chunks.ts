@@ -21,7 +21,7 @@ import {
 } from "../format/index.ts";
 import { alignUp, GiB, MiB, sum } from "../numbers.ts";
 import { RangeSet } from "../range-set.ts";
-import { type Chunk, type DeviceSpace, planChunk } from "../volume/index.ts";
+import { allocatableZones, type Chunk, type DeviceSpace, planChunk } from "../volume/index.ts";
 import type { Transaction } from "./transaction.ts";
 
 /** Where a kind has several profiles, the kernel gives a new chunk the first of these. */
@@ -58,12 +58,12 @@ export class Chunks {
 
   /** The unallocated space of each device that can take a new stripe. */
   deviceSpaces(): DeviceSpace[] {
-    const { devItems, volume } = this.transaction.filesystem;
+    const { devItems, volume, zoneSize } = this.transaction.filesystem;
     const spaces = new Map<bigint, DeviceSpace>();
     for (const { devid, uuid, totalBytes } of devItems.values()) {
       const end = Math.min(totalBytes, this.deviceLimits.get(devid) ?? totalBytes);
-      if (this.isWritableDevice(devid))
-        spaces.set(devid, { devid, uuid, free: new RangeSet([[RESERVED_DEVICE_BYTES, end]]) });
+      const free = zoneSize ? allocatableZones(end, zoneSize) : new RangeSet([[RESERVED_DEVICE_BYTES, end]]);
+      if (this.isWritableDevice(devid)) spaces.set(devid, { devid, uuid, free });
     }
     for (const { stripes, stripeSize } of [...volume.chunks, ...this.retired]) {
       for (const { devid, offset } of stripes) spaces.get(devid)?.free.remove(offset, offset + stripeSize);
@@ -93,6 +93,8 @@ export class Chunks {
   /** Plans a chunk of the size that the kernel would choose, if the devices have room for one. It is not yet added. */
   plan(kind: bigint): Chunk | undefined {
     const { devItems, sectorSize } = this.transaction.filesystem;
+    const request = { start: this.nextAddress(), kind, profile: this.profileFor(kind), sectorSize };
+    if (this.transaction.zoning) return this.transaction.zoning.plan(request);
     const spaces = this.deviceSpaces();
     const total = sum(spaces, ({ devid }) => devItems.get(devid)?.totalBytes ?? 0);
     const isSystem = kind === BlockGroupFlag.SYSTEM;
@@ -106,14 +108,7 @@ export class Chunks {
     // Data leaves half of the last unallocated space, which the metadata that describes it may need.
     const share = kind === BlockGroupFlag.DATA ? sum(spaces, ({ free }) => free.total) / 4 : total;
     const length = alignUp(Math.max(1, Math.floor(Math.min(usual, total / 10, share))), isSystem ? MiB : 8 * MiB);
-    return planChunk(spaces, {
-      start: this.nextAddress(),
-      kind,
-      profile: this.profileFor(kind),
-      sectorSize,
-      length,
-      minLength: MiB,
-    });
+    return planChunk(spaces, { ...request, length, minLength: MiB });
   }
 
   /** Adds a chunk, or gives the one at its address new stripes or a new profile. The caller has copied its bytes. */
@@ -123,11 +118,13 @@ export class Chunks {
     volume.setChunk(chunk);
     superblock.incompatFlags |= chunk.profile.incompat;
     if (before) this.retired.push(before);
+    else this.transaction.zoning?.noteAdded(chunk);
     this.unrecorded.push({ before, after: chunk });
   }
 
   remove(chunk: Chunk): void {
     this.retired.push(chunk);
+    this.transaction.zoning?.noteRemoved();
     this.unrecorded.push({ before: chunk });
   }
 

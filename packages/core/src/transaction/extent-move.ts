@@ -98,9 +98,6 @@ export class ExtentMove {
   apply(): void {
     const { transaction, moves } = this;
     const { filesystem, editor, space } = transaction;
-    for (const { tree, block } of this.unshared) {
-      editor.ownPath(tree, block.count > 0 ? block.keyAt(0) : MIN_KEY, [], block.level);
-    }
     for (const move of moves.values()) if (move.block) [move.to] = space.reserve("METADATA", filesystem.nodeSize);
     const rewritten = [...moves.values()].flatMap((move) =>
       move.block ? [{ move, copy: this.rewrite(move.block, move.to) }] : [],
@@ -111,6 +108,10 @@ export class ExtentMove {
     for (const { move, copy } of rewritten) {
       filesystem.volume.write(copy.bytes, move.to);
       filesystem.blocks.forget(move.to);
+    }
+    // Only now: these are written later, and a zone is written in the order of its addresses.
+    for (const { tree, block } of this.unshared) {
+      editor.ownPath(tree, block.count > 0 ? block.keyAt(0) : MIN_KEY, [], block.level);
     }
     for (const move of [...moves.values()].sort((a, b) => a.extent.start - b.extent.start)) this.moveItems(move);
     for (const { move, copy } of rewritten) {

@@ -13,6 +13,7 @@ import {
   TreeId,
   unknownFlags,
 } from "../format/index.ts";
+import { requireZoneSize } from "../volume/index.ts";
 
 /** A state in which a filesystem is not changed, except by the command that exists to mend it. */
 export type Obstacle =
@@ -101,7 +102,7 @@ export function requireWritable(filesystem: Filesystem, allowed: readonly Obstac
   const unknown = unknownFlags(CompatRo, filesystem.superblock.compatRoFlags);
   if (unknown !== 0n) throw refuse(`it uses the unknown features 0x${unknown.toString(16)}`);
   if (!filesystem.hasIncompat(Incompat.MIXED_BACKREF)) throw refuse("its format is from before Linux 2.6.31");
-  if (filesystem.hasIncompat(Incompat.ZONED)) throw refuse("it is zoned");
+  for (const device of filesystem.volume.devices.values()) requireZoneSize(device, filesystem.zoneSize);
   for (const [obstacle, objection] of Object.entries(OBJECTIONS)) {
     const error = !allowed.includes(obstacle as Obstacle) && objection(filesystem);
     if (error) throw error;

@@ -16,3 +16,4 @@ export * from "./quota-count.ts";
 export * from "./refs.ts";
 export * from "./space.ts";
 export * from "./transaction.ts";
+export * from "./zoning.ts";

@@ -11,7 +11,7 @@ import {
 import { MiB } from "../numbers.ts";
 import type { Range } from "../range-set.ts";
 import type { Chunk } from "../volume/index.ts";
-import { BlockGroup, blockGroupHome, blockGroupKey, usedRanges } from "./block-group.ts";
+import { type BlockGroup, blockGroupHome, blockGroupKey, openBlockGroup, usedRanges } from "./block-group.ts";
 import { syncFreeSpaceTree } from "./free-space-tree.ts";
 import type { Transaction } from "./transaction.ts";
 
@@ -44,7 +44,7 @@ export class Space {
     let group = this.groups.get(chunk.start);
     if (!group) {
       // Nothing in it has changed since the last commit, whose trees are not in the middle of an edit.
-      group = new BlockGroup(chunk, options.occupied?.(chunk) ?? usedRanges(committed, chunk));
+      group = openBlockGroup(filesystem, chunk, options.occupied?.(chunk) ?? usedRanges(committed, chunk));
       if (!options.occupied && group.used !== this.recordedUse(chunk)) {
         throw damaged(`the block group at ${chunk.start} disagrees with the extents in it; run 'btrfs check'`);
       }
@@ -56,8 +56,8 @@ export class Space {
   /** Sets aside `wanted` bytes, or fewer down to `least` where space is fragmented. They are used once an extent is. */
   reserve(kind: SpaceKind, wanted: number, least = wanted): Range {
     const flags = this.flagsOf(kind);
-    // A large piece is worth a new chunk before the slivers are used.
-    const decent = Math.max(least, Math.min(wanted, MiB));
+    // A large piece is worth a new chunk before the slivers are used. Zones are filled one after another.
+    const decent = this.transaction.zoning ? least : Math.max(least, Math.min(wanted, MiB));
     const range =
       this.reserveInExisting(kind, wanted, decent) ??
       this.reserveInNew(kind, wanted, decent) ??
@@ -74,7 +74,12 @@ export class Space {
   hasRoom(kind: SpaceKind, bytes: number): boolean {
     const last = this.lastUsed.get(this.flagsOf(kind));
     if (last && last.availableBytes >= bytes) return true;
-    let room = this.transaction.chunks.plan(this.flagsOf(kind))?.length ?? 0;
+    return this.hasRoomInGroups(kind, bytes - (this.transaction.chunks.plan(this.flagsOf(kind))?.length ?? 0));
+  }
+
+  /** The same, without a new chunk. */
+  hasRoomInGroups(kind: SpaceKind, bytes: number): boolean {
+    let room = 0;
     for (const { start } of this.openChunks(kind)) if (room < bytes) room += this.groupAt(start).availableBytes;
     return room >= bytes;
   }
@@ -99,7 +104,7 @@ export class Space {
 
   addGroup(chunk: Chunk): BlockGroup {
     this.transaction.chunks.set(chunk);
-    this.groups.set(chunk.start, new BlockGroup(chunk, []));
+    this.groups.set(chunk.start, openBlockGroup(this.transaction.filesystem, chunk, []));
     return this.changing(chunk.start);
   }
 
@@ -111,7 +116,7 @@ export class Space {
     const { transaction } = this;
     const { committed, filesystem } = transaction;
     const before = filesystem.volume.chunkAt(chunk.start);
-    const group = new BlockGroup(chunk, usedRanges(committed, before));
+    const group = openBlockGroup(filesystem, chunk, usedRanges(committed, before));
     if (group.used !== this.recordedUse(before)) {
       throw damaged(`the block group at ${chunk.start} disagrees with the extents in it; run 'btrfs check'`);
     }
@@ -185,18 +190,23 @@ export class Space {
   /** Chunks of the profile that new ones would get come first. */
   private openChunks(kind: SpaceKind): Chunk[] {
     const flags = this.flagsOf(kind);
-    const { filesystem, chunks } = this.transaction;
+    const { filesystem, chunks, zoning } = this.transaction;
     const open = filesystem.volume.chunks.filter(
       (chunk) => (chunk.type & BLOCK_GROUP_KIND_MASK) === flags && this.isOpen(chunk),
     );
     const preferred = chunks.profileFor(flags);
-    return open.sort((a, b) => Number(b.profile === preferred) - Number(a.profile === preferred));
+    return (zoning?.inOrderOfUse(open) ?? open).sort(
+      (a, b) => Number(b.profile === preferred) - Number(a.profile === preferred),
+    );
   }
 
   private reserveIn(group: BlockGroup, kind: SpaceKind, wanted: number, least: number): Range | undefined {
     const { sectorSize, nodeSize } = this.transaction.filesystem;
     const range = group.reserve(wanted, least, kind === "DATA" ? sectorSize : nodeSize);
     if (range) {
+      const left = this.lastUsed.get(this.flagsOf(kind));
+      // Data is written as soon as it has its place, and tree blocks only later.
+      if (kind === "DATA" && left !== group && left && left.availableBytes < least) left.abandonRest();
       this.lastUsed.set(this.flagsOf(kind), group);
       this.touched.add(group);
     }

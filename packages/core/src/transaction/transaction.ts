@@ -23,6 +23,7 @@ import { advanceSuperblock, publishSuperblock } from "./publish.ts";
 import { Quota } from "./quota.ts";
 import { Refs } from "./refs.ts";
 import { Space } from "./space.ts";
+import { Zoning } from "./zoning.ts";
 
 export interface TransactionOptions {
   /** The states that the caller is there to mend. */
@@ -51,6 +52,8 @@ export class Transaction {
   readonly chunks: Chunks;
   readonly space: Space;
   readonly quota: Quota;
+  /** Present on a zoned filesystem. */
+  readonly zoning?: Zoning;
   private committedChunks: readonly Chunk[] = [];
   private hasChanges = false;
 
@@ -67,6 +70,7 @@ export class Transaction {
     this.chunks = new Chunks(this);
     this.space = new Space(this);
     this.quota = new Quota(this);
+    if (filesystem.zoneSize) this.zoning = new Zoning(this, filesystem.zoneSize);
   }
 
   get generation(): bigint {
@@ -179,6 +183,7 @@ export class Transaction {
     editor.merges = true;
     this.chunks.finish();
     blocks.writeDirty();
+    this.zoning?.settle();
     advanceSuperblock(filesystem, this.generation);
     publishSuperblock(filesystem);
 
@@ -188,6 +193,7 @@ export class Transaction {
     this.quota.forgetChanges();
     blocks.pinnedBytes = 0;
     this.hasChanges = false;
+    this.zoning?.resetFreeZones();
   }
 
   /** Takes `filesystem` back to the last commit, and ends this object's use. */
@@ -202,6 +208,7 @@ export class Transaction {
     for (const [devid, item] of committed.devItems) devItems.set(devid, item);
     filesystem.superblock = { ...committed.superblock };
     filesystem.resetTrees();
+    this.zoning?.abort();
   }
 
   private recordRoots(): void {

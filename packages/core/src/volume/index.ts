@@ -3,3 +3,4 @@ export * from "./chunk-plan.ts";
 export * from "./parity.ts";
 export * from "./superblocks.ts";
 export * from "./volume.ts";
+export * from "./zoned-chunk.ts";

@@ -1,6 +1,13 @@
 // Reading and writing the copies of a device's superblock.
 import { CHECKSUM_KINDS, type Checksum, loadChecksum } from "../checksum/index.ts";
-import { type Device, findSignatures, readBytes } from "../device/index.ts";
+import {
+  type Device,
+  findSignatures,
+  readBytes,
+  storeSuperblock,
+  superblockCopies,
+  superblockPosition,
+} from "../device/index.ts";
 import { BtrfsError, damaged, isUnreadable } from "../errors.ts";
 import {
   MAGIC,
@@ -9,7 +16,6 @@ import {
   SUPERBLOCK_SIZE,
   Superblock,
   SYSTEM_CHUNK_ARRAY_SIZE,
-  superblockOffsetsWithin,
 } from "../format/index.ts";
 import { isPowerOfTwo, KiB } from "../numbers.ts";
 
@@ -22,9 +28,8 @@ export function isBlockSize(size: number): boolean {
 
 /** The bytes of copy 0, 1 or 2, unchecked; none where the device is too small to have it. */
 export function readSuperblockBytes(device: Device, copy = 0): Buffer | undefined {
-  const position = SUPERBLOCK_OFFSETS[copy];
-  if (position === undefined || position + SUPERBLOCK_SIZE > device.size) return undefined;
-  return readBytes(device, position, SUPERBLOCK_SIZE);
+  const position = superblockPosition(device, copy);
+  return position === undefined ? undefined : readBytes(device, position, SUPERBLOCK_SIZE);
 }
 
 export function hasSuperblock(device: Device, copy = 0): boolean {
@@ -79,11 +84,11 @@ export async function readSuperblock(device: Device, copy = 0): Promise<Superblo
 
 /** Writes those of the given copies that fit into the filesystem's part of the device. It does not flush. */
 export function writeSuperblock(device: Device, superblock: Superblock, checksum: Checksum, copies = [0, 1, 2]): void {
-  const offsets = superblockOffsetsWithin(Math.min(device.size, superblock.devItem.totalBytes));
-  for (const [copy, bytenr] of offsets.entries()) {
+  for (const copy of superblockCopies(device, superblock.devItem.totalBytes)) {
     if (!copies.includes(copy)) continue;
-    const bytes = Superblock.encode({ ...superblock, bytenr });
+    // In a log too, a copy names the place that it has on other devices.
+    const bytes = Superblock.encode({ ...superblock, bytenr: SUPERBLOCK_OFFSETS[copy] });
     checksum.seal(bytes);
-    device.write(bytes, bytenr);
+    storeSuperblock(device, copy, bytes);
   }
 }

@@ -1,4 +1,4 @@
-import type { Device } from "../device/index.ts";
+import { type Device, padZone } from "../device/index.ts";
 import { BtrfsError, damaged, isUnreadable } from "../errors.ts";
 import { STRIPE_LENGTH } from "../format/index.ts";
 import { bisect } from "../numbers.ts";
@@ -101,7 +101,10 @@ export class Volume {
   }
 
   writeAt(data: Uint8Array, { devid, physical }: Location): void {
-    this.devices.get(devid)?.write(data, physical);
+    const device = this.devices.get(devid);
+    // A block that was freed before it was written leaves a gap.
+    if (device?.zones) padZone(device, physical);
+    device?.write(data, physical);
   }
 
   /** The same bytes of every column of a row, parity last. One that cannot be read is absent. */

@@ -19,6 +19,7 @@ import {
   SUPERBLOCK_OFFSETS,
   SUPERBLOCK_SIZE,
   Superblock,
+  superblockPosition,
 } from "@btrfs-toolbox/core";
 import { openDevice, selectPartition } from "@btrfs-toolbox/host";
 import { Printer } from "../dump/printer.ts";
@@ -34,8 +35,11 @@ function badMagic(device: Device, position: number): BtrfsError {
 
 /** A spare copy that the device is too small for is none. The first, or a chosen byte, has to be there. */
 function readCopy(device: Device, position: number): Buffer | undefined {
-  if (position + SUPERBLOCK_SIZE <= device.size) return readBytes(device, position, SUPERBLOCK_SIZE);
-  if (SUPERBLOCK_OFFSETS.indexOf(position) > 0) return undefined;
+  // A copy goes by its usual position on a zoned device too.
+  const copy = SUPERBLOCK_OFFSETS.indexOf(position);
+  const actual = copy < 0 ? position : (superblockPosition(device, copy) ?? device.size);
+  if (actual + SUPERBLOCK_SIZE <= device.size) return readBytes(device, actual, SUPERBLOCK_SIZE);
+  if (copy > 0) return undefined;
   if (findSignatures(device).some(({ type }) => type !== "btrfs")) throw badMagic(device, position);
   throw new BtrfsError("not-btrfs", `${device.name} has ${device.size} bytes, too few for a superblock at ${position}`);
 }

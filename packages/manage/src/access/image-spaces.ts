@@ -2,12 +2,11 @@
 import {
   BLOCK_GROUP_KIND_MASK,
   BLOCK_GROUP_PROFILE_MASK,
-  BlockGroupFlag,
+  ChunkZones,
   CompatRo,
   compareBigints,
   type Filesystem,
   GLOBAL_RESERVE_FLAG,
-  Incompat,
   ItemType,
   keysOf,
   MiB,
@@ -59,11 +58,13 @@ function writtenLength(filesystem: Filesystem, { start, length }: ChunkUsage): n
 }
 
 export function imageZones(filesystem: Filesystem): Zones | undefined {
-  if (!filesystem.hasIncompat(Incompat.ZONED)) return undefined;
+  const { zoneSize, volume } = filesystem;
+  if (!zoneSize) return undefined;
   const chunks = chunksOf(filesystem);
   const ofKind = (kind: bigint): ChunkUsage[] => chunks.filter(({ type }) => (type & BLOCK_GROUP_KIND_MASK) === kind);
-  return {
-    size: ofKind(BlockGroupFlag.SYSTEM)[0]?.stripeSize ?? 0,
-    unusable: (kind) => sum(ofKind(kind), (chunk) => writtenLength(filesystem, chunk) - chunk.used),
+  const unusable = (chunk: ChunkUsage): number => {
+    const { written, capacity } = new ChunkZones(volume.devices, volume.chunkAt(chunk.start));
+    return Math.max(written, writtenLength(filesystem, chunk)) - chunk.used + chunk.length - capacity;
   };
+  return { size: zoneSize, unusable: (kind) => sum(ofKind(kind), unusable) };
 }
