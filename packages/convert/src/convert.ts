@@ -4,6 +4,7 @@ import {
   type Device,
   openFilesystem,
   readSuperblockBytes,
+  refuseZoned,
   type Superblock,
   type Uuid,
   writeSuperblock,
@@ -60,6 +61,7 @@ async function build(device: Device, options: ConvertOptions) {
 
 /** Turns the ext2, ext3, ext4 or reiserfs filesystem on a device into btrfs. The device stays open. */
 export async function convert(on: Device, options: ConvertOptions = {}): Promise<ConvertResult> {
+  refuseZoned(on, "a conversion would overwrite in place");
   const device = options.dryRun ? heldInMemory(on) : on;
   const interrupted = await settleSwitch(device);
   if (typeof interrupted === "object") {

@@ -22,6 +22,7 @@ import { openSource, type Source } from "./source.ts";
 import { type MkfsSummary, summarize } from "./summary.ts";
 import { Target } from "./target.ts";
 import { Helpers } from "./threads/helpers.ts";
+import { chooseZones, endless } from "./zoned.ts";
 
 function identityOf(path: Path): string {
   const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
@@ -100,7 +101,7 @@ class Job {
     const room = sum(targets, (target) => target.room);
     let needed = `more than ${formatSize(room + shortfall)}`;
     if (this.source.isRepeatable) {
-      const members = settings.members.map((member) => ({ ...member, size: Infinity }));
+      const members = settings.members.map((member) => ({ ...member, device: endless(member.device), size: Infinity }));
       const { superblocks } = await this.source.build({ ...settings, members, shrink: true, dryRun: true }, this.rules);
       const sizes = superblocks.map(({ devItem }) => devItem.totalBytes);
       needed =
@@ -108,7 +109,11 @@ class Job {
           ? sizes.map((size) => formatSize(size)).join(" + ")
           : `${formatSize(sizes[0] ?? 0)} (${sizes[0]} bytes)`;
     }
-    const subject = hasSource(options) ? "the files do not fit" : "too small for a filesystem";
+    const lack = settings.zoneSize ? `too few zones of ${formatSize(settings.zoneSize)}` : "too small";
+    const subject =
+      hasSource(options) && !settings.zoneSize
+        ? "the files do not fit"
+        : `${lack} for ${hasSource(options) ? "the files" : "a filesystem"}`;
     const giver = options.byteCount
       ? "--byte-count allows"
       : `${targets.map(({ name }) => name).join(" and ")} ${targets.length > 1 ? "have" : "has"}`;
@@ -128,11 +133,12 @@ export async function makeFilesystem(devices: readonly Path[], options: MkfsOpti
   try {
     for (const path of devices) targets.push(new Target(path, options, helpers));
     for (const target of targets) target.check();
+    const zoning = chooseZones(chosen, targets, options);
     if (options.uuid !== undefined && !options.force) await requireUnused(chosen.fsid, targets);
     omitImages(rules, devices, options);
     const members = targets.map((device, index) => ({ device, uuid: deviceUuids[index] as Uuid, size: device.room }));
     const clone = options.reflink ? reflinker(options.onWarning) : undefined;
-    const settings = { ...chosen, members, clone, compressor: (data: Buffer) => helpers.compress(data) };
+    const settings = { ...chosen, ...zoning, members, clone, compressor: (data: Buffer) => helpers.compress(data) };
     const summary = summarize(settings, targets, await new Job(options, settings, targets, source, rules).run());
     for (const target of targets) target.close();
     if (targets.length > 1) for (const target of targets) target.register();

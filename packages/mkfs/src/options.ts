@@ -47,8 +47,10 @@ export interface MkfsOptions extends JobOptions {
 
   /** True by default. */
   readonly discard?: boolean;
-  /** Called before a block device is discarded, which can take long. */
-  readonly onDiscard?: (device: string, size: number) => void;
+  /** Called before a block device is discarded, which can take long. A zoned one has its zones reset, always. */
+  readonly onDiscard?: (device: string, size: number, zoneSize?: number) => void;
+  /** Called when a zoned device turns the zoned feature on. */
+  readonly onZoned?: (device: string) => void;
   readonly force?: boolean;
   readonly dryRun?: boolean;
 }

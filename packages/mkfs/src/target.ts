@@ -10,8 +10,10 @@ import {
   SUPERBLOCK_OFFSETS,
   SUPERBLOCK_SIZE,
   showName,
+  sliceDevice,
+  type Zones,
 } from "@btrfs-toolbox/core";
-import { isRotational, openDevice } from "@btrfs-toolbox/host";
+import { isRotational, openDevice, wipeSignatures } from "@btrfs-toolbox/host";
 import { ifAccessible, isAvailable, type Path, registerDevice, seekData } from "@btrfs-toolbox/linux";
 import type { MkfsOptions } from "./options.ts";
 import { hasSource, invalid } from "./settings.ts";
@@ -59,6 +61,10 @@ export class Target implements Device {
     return this.file?.size ?? 0;
   }
 
+  get zones(): Zones | undefined {
+    return this.file?.zones;
+  }
+
   get isSolidState(): boolean {
     return this.file !== undefined && isRotational(this.file) === false;
   }
@@ -100,7 +106,10 @@ export class Target implements Device {
   }
 
   write(data: Uint8Array, position: number): void {
-    this.helpers.write(this.reaching(position + data.length), data, position);
+    const file = this.reaching(position + data.length);
+    // The threads write in any order.
+    if (file.zones) file.write(data, position);
+    else this.helpers.write(file, data, position);
   }
 
   flush(): void {
@@ -127,6 +136,11 @@ export class Target implements Device {
     this.isTouched = true;
     if (!file || this.isBlank) return;
     const used = Math.min(size, this.room);
+    if (file.zones) {
+      options.onDiscard?.(this.name, used, file.zones.size);
+      wipeSignatures(sliceDevice(file, 0, used));
+      return;
+    }
     const copies = SUPERBLOCK_OFFSETS.map((position) => ({ position, length: SUPERBLOCK_SIZE }));
     // What lies past the part that was asked for is not ours.
     const stale = [...findSignatures(file), ...copies].filter(({ position, length }) => position + length <= used);

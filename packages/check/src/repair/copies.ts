@@ -1,5 +1,5 @@
 // Rewrites bad copies in place from good ones. Only bytes that are already wrong are written.
-import { locateCopies, publishSuperblock, readData } from "@btrfs-toolbox/core";
+import { locateCopies, publishSuperblock, readData, requireOverwritable } from "@btrfs-toolbox/core";
 import type { Finding } from "../finding.ts";
 import { distinctCopies, tryReadCopy } from "../walk/copies.ts";
 import type { Mend, Workshop } from "./step.ts";
@@ -26,6 +26,7 @@ function* goodPieces({ filesystem }: Workshop, finding: Finding, all: readonly F
 /** Parity is made from the rest of its row, so it waits until no copy in the row is known to be bad. */
 export const mendCopies: Mend = (workshop, findings) => {
   const { volume, sectorSize, blocks } = workshop.filesystem;
+  requireOverwritable(workshop.filesystem, "mending a bad copy, which a balance does too,");
   const mirrors = findings.filter(({ kind }) => kind.endsWith("-copy"));
   const byBlock = new Map<number | undefined, Finding[]>();
   for (const finding of findings) {

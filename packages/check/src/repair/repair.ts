@@ -163,8 +163,9 @@ class Repair {
     try {
       await mend({ filesystem, job: options, say: (message, path) => changes.push({ message, path }) }, findings);
     } catch (error) {
-      if (!isUnreadable(error) || error.code === "io") throw error;
-      options.onWarning?.(`a step of the repair was given up: ${error.message}`);
+      const isRefused = isInPlace && error instanceof BtrfsError && error.code === "unsupported";
+      if (!isRefused && (!isUnreadable(error) || error.code === "io")) throw error;
+      options.onWarning?.(`a step of the repair was given up: ${(error as Error).message}`);
       filesystem.resetTrees();
       for (const { id, root } of roots) filesystem.tree(id).root = root;
       return;

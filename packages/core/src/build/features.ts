@@ -61,6 +61,12 @@ export const FEATURES = [
   },
   { name: "raid1c34", description: "the raid1c3 and raid1c4 profiles", incompat: Incompat.RAID1C34, compat: "5.5" },
   {
+    name: "zoned",
+    description: "zones are written in order, as SMR and ZNS drives need",
+    incompat: Incompat.ZONED,
+    compat: "5.12",
+  },
+  {
     name: "block-group-tree",
     alias: "bgt",
     description: "block groups have their own tree, so mounting is quick",

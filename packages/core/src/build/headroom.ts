@@ -40,6 +40,7 @@ function choices(settings: BuildSettings): Headroom[] {
   const working = withFree(WORKING_FREE_BLOCKS);
   const tight = settings.mustTakeFiles ? [working] : [TIGHT_FREE_BLOCKS, FEWEST_FREE_BLOCKS].map(withFree);
   if (shrink) return tight;
+  if (settings.zoneSize) return [working, ...tight];
   const total = sum(members, ({ size }) => (Number.isFinite(size) ? size : 0));
   const customary = {
     data: customaryLength(dataProfile, members.length, total, GiB, 64 * MiB),
@@ -73,7 +74,7 @@ function layOutWith(room: Headroom, settings: BuildSettings, space: DataSpace, n
     // A superblock may take two stripes of it.
     const length = Math.max(room.data, alignUp(used + slack + (slack && 2 * last.dataStripes * STRIPE_LENGTH), MiB));
     layout.cutLast(length);
-    slack = length > last.length ? length - last.length : 0;
+    slack = Math.max(0, length - layout.capacityOf(last));
   }
   const wantsFirstChunk = !last && !hasFlag(incompat, Incompat.MIXED_GROUPS);
   layout.provide("data", wantsFirstChunk ? room.data : 0, slack);

@@ -1,4 +1,5 @@
 // The items of one inode, logged in key order.
+
 import { extrefHash, nameHash } from "../checksum/index.ts";
 import { BtrfsError } from "../errors.ts";
 import { showName } from "../escape.ts";
@@ -13,6 +14,7 @@ import {
   FileType,
   hasFlag,
   Incompat,
+  InodeFlag,
   InodeItem,
   type InodeLink,
   InodeRef,
@@ -28,6 +30,7 @@ import {
   writeU32,
 } from "../format/index.ts";
 import type { FileAttributes, Xattr } from "../fs/index.ts";
+import { noCowOnZones } from "../volume/index.ts";
 import type { ItemLog } from "./item-log.ts";
 import { BUILD_GENERATION, type BuildSettings } from "./settings.ts";
 import { orderBy } from "./table.ts";
@@ -83,6 +86,7 @@ export class InodeItems {
 
   /** The inode item, with one link. Fields are set one by one, since this runs for every file. */
   inode(attributes: FileAttributes, { size, nbytes, flags }: InodeFacts): void {
+    if (this.settings.zoneSize && hasFlag(flags, InodeFlag.NODATACOW)) throw noCowOnZones();
     const at = this.log.add(ItemType.INODE_ITEM, 0, InodeItem.size);
     const { page } = this.log;
     const { uid, gid } = this.settings.owner ?? attributes;

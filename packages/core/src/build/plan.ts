@@ -1,5 +1,6 @@
 // The trees that describe space also take space. A plan gives every block its address, and is made again with larger
 // trees until they hold what it says.
+import { SUPERBLOCK_LOG_ZONES } from "../device/index.ts";
 import { type DevItem, type Stripe, TreeId, type Uuid } from "../format/index.ts";
 import { alignDown, alignUp, MiB, sum } from "../numbers.ts";
 import type { Range } from "../range-set.ts";
@@ -50,18 +51,21 @@ function blockGroups(chunks: readonly Chunk[], used: readonly Range[]): NewBlock
   });
 }
 
-function deviceItems({ members, shrink, sectorSize, fsid }: BuildSettings, chunks: readonly Chunk[]): DevItem[] {
+function deviceItems(
+  { members, shrink, sectorSize, fsid, zoneSize }: BuildSettings,
+  chunks: readonly Chunk[],
+): DevItem[] {
   return members.map(({ uuid, size }, index) => {
     const devid = BigInt(index + 1);
     const isOwn = (stripe: Stripe): boolean => stripe.devid === devid;
-    let [bytesUsed, end] = [0, SMALLEST_MEMBER];
+    let [bytesUsed, end] = [0, zoneSize ? SUPERBLOCK_LOG_ZONES * zoneSize : SMALLEST_MEMBER];
     for (const { stripes, stripeSize } of chunks) {
       for (const { offset } of stripes.filter(isOwn)) {
         bytesUsed += stripeSize;
         end = Math.max(end, offset + stripeSize);
       }
     }
-    const totalBytes = alignDown(shrink || size === Infinity ? Math.min(end, size) : size, sectorSize);
+    const totalBytes = alignDown(shrink || size === Infinity ? Math.min(end, size) : size, zoneSize ?? sectorSize);
     const unused = { type: 0n, generation: 0n, startOffset: 0n, devGroup: 0, seekSpeed: 0, bandwidth: 0 };
     return {
       devid,

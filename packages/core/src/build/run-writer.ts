@@ -1,5 +1,5 @@
 import { KiB, MiB } from "../numbers.ts";
-import { rowLength, type Volume } from "../volume/index.ts";
+import { type Chunk, ChunkZones, rowLength, type Volume } from "../volume/index.ts";
 
 /** More than the longest row. */
 const CAPACITY = 2 * MiB;
@@ -11,10 +11,13 @@ export class RunWriter {
   private readonly buffer = Buffer.allocUnsafeSlow(CAPACITY);
   private start = 0;
   private length = 0;
+  private chunk?: Chunk;
 
   constructor(private readonly volume: Volume) {}
 
   write(data: Buffer, logical: number): void {
+    if (!this.chunk || logical < this.chunk.start || logical >= this.chunk.start + this.chunk.length)
+      this.enter(this.volume.chunkAt(logical));
     const isDirect = data.length >= DIRECT_FROM && this.volume.chunkAt(logical).profile.parity === 0;
     if (isDirect || logical !== this.start + this.length) {
       this.drain();
@@ -39,6 +42,15 @@ export class RunWriter {
     this.buffer.copyWithin(0, count, this.length);
     this.start += count;
     this.length = kept;
+  }
+
+  /** A chunk that is left for another of its kind is full. A drive allows few zones to be partly written. */
+  private enter(next: Chunk): void {
+    const { chunk } = this;
+    this.chunk = next;
+    if (chunk?.type !== next.type) return;
+    this.drain();
+    new ChunkZones(this.volume.devices, chunk).finish();
   }
 
   private unfinishedRow(): number {

@@ -52,6 +52,8 @@ export interface BuildSettings extends JobOptions {
   readonly quota?: boolean;
   readonly dataProfile: Profile;
   readonly metadataProfile: Profile;
+  /** Goes with the zoned feature. Members without zones of their own are taken to have these. */
+  readonly zoneSize?: number;
   readonly clock: Clock;
   /** Works out the layout and writes nothing. Data is read only where its bytes decide its size. */
   readonly dryRun?: boolean;

@@ -14,10 +14,13 @@ import { alignDown, alignUp, GiB, MiB, sum } from "../numbers.ts";
 import { type Range, RangeSet } from "../range-set.ts";
 import { formatSize } from "../size.ts";
 import {
+  allocatableZones,
   type Chunk,
+  ChunkZones,
   type DeviceSpace,
   makeChunk,
   planChunk,
+  planZonedChunk,
   rowLength,
   superblockRanges,
   Volume,
@@ -43,8 +46,8 @@ export class OutOfSpaceError extends BtrfsError {
 }
 
 /** The parts of a chunk that can hold something. */
-export function usableRanges(chunk: Chunk): Range[] {
-  const usable = new RangeSet([[chunk.start, chunk.start + chunk.length]]);
+function usableRanges(chunk: Chunk, volume: Volume): Range[] {
+  const usable = new RangeSet([[chunk.start, chunk.start + new ChunkZones(volume.devices, chunk).capacity]]);
   for (const [start, end] of superblockRanges(chunk)) usable.remove(start, end);
   return [...usable];
 }
@@ -53,6 +56,7 @@ export function usableRanges(chunk: Chunk): Range[] {
 export class ChunkLayout {
   constructor(
     private readonly settings: BuildSettings,
+    private readonly volume: Volume,
     readonly devices: readonly DeviceSpace[],
     readonly chunks: Chunk[],
     private readonly firstAddress: number,
@@ -60,12 +64,12 @@ export class ChunkLayout {
 
   copy(): ChunkLayout {
     const devices = this.devices.map((device) => ({ ...device, free: new RangeSet(device.free) }));
-    return new ChunkLayout(this.settings, devices, [...this.chunks], this.firstAddress);
+    return new ChunkLayout(this.settings, this.volume, devices, [...this.chunks], this.firstAddress);
   }
 
-  /** It is shorter than `length` where the devices have no such room, and absent where they have none. */
+  /** It is shorter than `length` where the devices have no such room, and absent where they have none. Zones are whole. */
   add(kind: ChunkKind, length: number): Chunk | undefined {
-    const { sectorSize, incompat, dataProfile, metadataProfile } = this.settings;
+    const { sectorSize, incompat, dataProfile, metadataProfile, zoneSize } = this.settings;
     const { DATA, METADATA, SYSTEM } = BlockGroupFlag;
     const mixed = hasFlag(incompat, Incompat.MIXED_GROUPS) ? DATA | METADATA : 0n;
     const last = this.chunks.at(-1);
@@ -77,9 +81,10 @@ export class ChunkLayout {
       length,
     };
     // The superblock has room for few system chunks, so one is made of scraps only among data in place.
-    const chunk =
-      planChunk(this.devices, { ...request, minLength: Math.min(length, MiB) }) ??
-      (kind === "system" && !this.settings.inPlace ? undefined : planChunk(this.devices, request));
+    const chunk = zoneSize
+      ? planZonedChunk(this.volume.devices, this.devices, zoneSize, request)
+      : (planChunk(this.devices, { ...request, minLength: Math.min(length, MiB) }) ??
+        (kind === "system" && !this.settings.inPlace ? undefined : planChunk(this.devices, request)));
     if (chunk) this.chunks.push(chunk);
     return chunk;
   }
@@ -92,16 +97,21 @@ export class ChunkLayout {
       const { copies } = kind === "data" ? this.settings.dataProfile : this.settings.metadataProfile;
       const isTooMany = kind === "system" && ranges.length >= MAX_SYSTEM_CHUNKS;
       if (!chunk || isTooMany) throw new OutOfSpaceError(kind, Math.max(lacking, lackingUsable) * copies);
-      const added = usableRanges(chunk);
+      const added = usableRanges(chunk, this.volume);
       ranges.push(...added);
-      lacking -= chunk.length;
+      lacking -= this.capacityOf(chunk);
       lackingUsable -= sum(added, ([start, end]) => end - start);
     }
     return ranges;
   }
 
-  /** Shortens the last chunk to whole rows. No address moves. */
+  capacityOf(chunk: Chunk): number {
+    return new ChunkZones(this.volume.devices, chunk).capacity;
+  }
+
+  /** Shortens the last chunk to whole rows, unless it is a zone. No address moves. */
   cutLast(length: number): void {
+    if (this.settings.zoneSize) return;
     const chunk = this.chunks.pop() as Chunk;
     const cut = makeChunk({ ...chunk, length: Math.min(chunk.length, alignUp(length, rowLength(chunk))) });
     for (const { devid, offset } of chunk.stripes) {
@@ -141,21 +151,29 @@ export class DataSpace {
   private heldBack: Range[] = [];
 
   constructor(settings: BuildSettings) {
-    const { members, inPlace, sectorSize } = settings;
+    const { members, inPlace, sectorSize, zoneSize } = settings;
     const sizes = members.map(({ size }) => Math.min(size, UNBOUNDED));
     const devices = members.map(({ device, uuid, free }, index): DeviceSpace => {
       const devid = BigInt(index + 1);
       this.volume.devices.set(devid, device);
+      if (zoneSize) return { devid, uuid, free: allocatableZones(sizes[index] as number, zoneSize) };
       return { devid, uuid, free: new RangeSet(free ?? [[RESERVED_DEVICE_BYTES, sizes[index] as number]]) };
     });
-    if (members.length > 1) this.heldBack = sizes.map((size) => [Math.max(MiB, alignDown(size * 0.875, MiB)), size]);
+    if (members.length > 1 && !zoneSize)
+      this.heldBack = sizes.map((size) => [Math.max(MiB, alignDown(size * 0.875, MiB)), size]);
     for (const [index, [start, end]] of this.heldBack.entries()) devices[index]?.free.remove(start, end);
     this.chunkLength = Math.max(8 * MiB, Math.min(GiB, alignDown(sum(sizes, (size) => size) / 10, MiB)));
 
     const chunks = inPlace?.chunks.map((range) => chunkInPlace(range, settings)) ?? [];
     for (const chunk of chunks) this.volume.setChunk(chunk);
-    this.layout = new ChunkLayout(settings, devices, chunks, inPlace ? alignUp(sizes[0] as number, MiB) : MiB);
-    this.inPlace = chunks.flatMap(usableRanges);
+    this.layout = new ChunkLayout(
+      settings,
+      this.volume,
+      devices,
+      chunks,
+      inPlace ? alignUp(sizes[0] as number, MiB) : (zoneSize ?? MiB),
+    );
+    this.inPlace = chunks.flatMap((chunk) => usableRanges(chunk, this.volume));
     this.free = intersect(this.inPlace, [...(inPlace?.free ?? [])], sectorSize).reverse();
   }
 
@@ -187,7 +205,7 @@ export class DataSpace {
     if (!chunk) throw new OutOfSpaceError("data", needed);
     this.volume.setChunk(chunk);
     this.end = chunk.start;
-    this.free = usableRanges(chunk)
+    this.free = usableRanges(chunk, this.volume)
       .map(([start, end]): [number, number] => [start, end])
       .reverse();
   }

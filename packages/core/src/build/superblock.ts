@@ -82,8 +82,8 @@ export function makeSuperblocks(settings: BuildSettings, plan: Plan, hasDefault:
     compatRoFlags: compatRo | (hasFreeSpaceTree ? CompatRo.FREE_SPACE_TREE_VALID : 0n),
     incompatFlags: incompatFlags(settings, hasDefault),
     checksumType: checksum.kind.type,
-    // Without the tree, this asks the kernel to start the older cache.
-    cacheGeneration: hasFreeSpaceTree ? 0n : U64_MAX,
+    // Without the tree, this asks the kernel to start the older cache, which it overwrites in place.
+    cacheGeneration: hasFreeSpaceTree || settings.zoneSize ? 0n : U64_MAX,
     uuidTreeGeneration: generation,
     backups: [backup],
   });

@@ -1,4 +1,5 @@
 // Making, changing and removing inodes and their xattrs. Names are in link-writer.ts.
+
 import { keysOf, type Tree } from "../btree/index.ts";
 import { BtrfsError } from "../errors.ts";
 import { showName } from "../escape.ts";
@@ -25,7 +26,8 @@ import {
 } from "../format/index.ts";
 import { maxBigint } from "../numbers.ts";
 import { SystemError } from "../system-error.ts";
-import { dataRef, requireOverwritable, type Transaction } from "../transaction/index.ts";
+import { dataRef, type Transaction } from "../transaction/index.ts";
+import { noCowOnZones } from "../volume/index.ts";
 import type { Xattr } from "./file-source.ts";
 import { type InodeId, inodeKey, missingInode, nameKey } from "./inode.ts";
 
@@ -83,7 +85,7 @@ export function createInode(
   tree: bigint,
   item: Partial<InodeItem> & { mode: number },
 ): InodeId {
-  if (hasFlag(item.flags ?? 0n, InodeFlag.NODATACOW)) requireOverwritable(transaction.filesystem, "a no-COW file");
+  if (transaction.zoning && hasFlag(item.flags ?? 0n, InodeFlag.NODATACOW)) throw noCowOnZones();
   noteChange(transaction, tree);
   const { generation, clock } = transaction;
   const now = clock.now();

@@ -24,6 +24,9 @@ const MAX_ZONE_SIZE = 8 * GiB;
 
 const unsupported = (message: string): BtrfsError => new BtrfsError("unsupported", message);
 
+export const noCowOnZones = (): BtrfsError =>
+  unsupported("a zoned filesystem cannot have no-COW files: they are overwritten in place");
+
 /** Throws unless the device can be part of a filesystem with zones of this size, or with none. */
 export function requireZoneSize({ name, zones }: Device, zoneSize: number | undefined): void {
   if (!zones) return;

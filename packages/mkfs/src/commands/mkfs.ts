@@ -14,6 +14,7 @@ import {
   zeroOrMore,
 } from "@btrfs-toolbox/command";
 import { describeFeatures, formatSize, KiB } from "@btrfs-toolbox/core";
+import { describeDiscard } from "@btrfs-toolbox/host";
 import { makeFilesystem } from "../make.ts";
 import type { MkfsOptions } from "../options.ts";
 import { describeSummary, pageSize } from "./summary-text.ts";
@@ -92,7 +93,8 @@ With SOURCE_DATE_EPOCH set and --uuid given, the same files and options give the
       features: words,
       tar: tar?.toString() === "-" ? standardInput(context.streams) : tar,
       discard: !keep,
-      onDiscard: (device, bytes) => context.info(`Performing full device TRIM ${device} (${formatSize(bytes)}) ...`),
+      onDiscard: (device, bytes, zoneSize) => context.info(describeDiscard(device, bytes, zoneSize)),
+      onZoned: (device) => context.info(`zoned: ${device}: host-managed device detected, setting zoned feature`),
       dryRun: context.dryRun,
     };
     context.info(`${versionLine()}\nSee https://btrfs.readthedocs.io for more information.\n`);

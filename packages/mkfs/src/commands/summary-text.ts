@@ -25,14 +25,15 @@ function* describeSource(options: MkfsOptions, tar: Buffer | undefined): Iterabl
   yield field("  Shrink", yesOrNo(shrink || slack !== undefined));
 }
 
-function* describeDevices({ devices }: MkfsSummary): Iterable<string> {
+function* describeDevices({ devices, zoned }: MkfsSummary): Iterable<string> {
   const width = Math.max("PATH".length, ...devices.map(({ path }) => showName(path).length));
-  const row = (id: string, size: string, path: string): string =>
-    `${id.padStart(5)}  ${size.padStart(10)}  ${path.padEnd(width)}`;
+  const row = (id: string, size: string, zones: string, path: string): string =>
+    `${id.padStart(5)}  ${size.padStart(10)}  ${zoned ? `${zones.padStart(5)}  ` : ""}${path.padEnd(width)}`;
   yield field("Number of devices", devices.length);
   yield "Devices:";
-  yield row("ID", "SIZE", "PATH");
-  for (const { id, size, path } of devices) yield row(String(id), formatSize(size), showName(path));
+  yield row("ID", "SIZE", "ZONES", "PATH");
+  for (const { id, size, zones, path } of devices)
+    yield row(String(id), formatSize(size), String(zones), showName(path));
 }
 
 export function* describeSummary(summary: MkfsSummary, options: MkfsOptions, tar?: Buffer): Iterable<string> {
@@ -54,6 +55,8 @@ export function* describeSummary(summary: MkfsSummary, options: MkfsOptions, tar
   }
   yield field("SSD detected", yesOrNo(summary.ssd));
   yield field("Zoned device", yesOrNo(summary.zoned));
+  if (summary.zoneSize) yield field("  Zone size", formatSize(summary.zoneSize));
+  if (summary.zoneMode) yield field("  Mode", summary.zoneMode);
   yield field("Features", summary.features.join(", "));
   yield field("Checksum", summary.checksum);
   yield* describeDevices(summary);

@@ -11,6 +11,8 @@ import {
   encodeSystemChunks,
   extentsIn,
   type Filesystem,
+  hasFlag,
+  Incompat,
   ItemType,
   type JobOptions,
   leadingMember,
@@ -167,6 +169,10 @@ export async function planChunkRecovery(
   if (members.length < superblock.numDevices) {
     const message = `the filesystem on ${device.name} has ${superblock.numDevices} devices, and only ${members.length} are here; name them all`;
     throw new BtrfsError("missing-device", message);
+  }
+  if (hasFlag(superblock.incompatFlags, Incompat.ZONED)) {
+    const reason = "a commit resets the zones of any chunk that was not found";
+    throw new BtrfsError("unsupported", `${device.name} is zoned, and its chunk tree is not rebuilt: ${reason}`);
   }
   // Before the long scan, with what can be told without the trees.
   requireWritable(await assemble(members), [...ALLOWED, "replace"]);

@@ -21,6 +21,7 @@ import {
   type Range,
   RangeSet,
   RESERVED_DEVICE_BYTES,
+  refuseZoned,
   STRIPE_LENGTH,
   SUPERBLOCK_OFFSETS,
   SUPERBLOCK_SIZE,
@@ -111,6 +112,7 @@ function merged(dump: DumpFile, target: Device, job: JobOptions): Plan {
 
 function plan(dump: DumpFile, targets: readonly Device[], options: RestoreImageOptions): Plan {
   const { superblock, devItems, chunks } = dump;
+  for (const target of targets) refuseZoned(target, "a dump is not restored in the order that zones need; use a file");
   if (targets.length > 1) return onAllDevices(dump, targets.length);
   if (options.atLogicalAddresses) return atLogicalAddresses(dump);
   if (devItems.length > 1) return merged(dump, targets[0] as Device, options);
