@@ -3,7 +3,7 @@
 import { writeSync } from "node:fs";
 import { type CompressionSetting, encodeSectors, MAX_COMPRESSED_EXTENT, MiB } from "@btrfs-toolbox/core";
 
-export const State = { IDLE: 0, READY: 1, TAKEN: 2, DONE: 3, FAILED: 4 } as const;
+const State = { IDLE: 0, READY: 1, TAKEN: 2, DONE: 3, FAILED: 4 } as const;
 
 /** The slots for writing come first, so that they are taken first. */
 export const WRITE_SLOTS = 4;
@@ -56,7 +56,7 @@ function perform(shared: SharedState, slot: number): boolean {
 }
 
 /** Does the first task that waits, from the slot `first` on. False when there is none. */
-export function performNext(shared: SharedState, first = 0, end = SLOTS): boolean {
+function performNext(shared: SharedState, first = 0, end = SLOTS): boolean {
   for (let slot = first; slot < end; slot++) {
     if (Atomics.compareExchange(shared.states, slot, State.READY, State.TAKEN) !== State.READY) continue;
     let isDone = false;
