@@ -55,8 +55,8 @@ describeWith(["kernel", "reference", "getfattr"], "random histories", () => {
         expect(contentsOf(join(top, name)), `${label} ${name}`).toEqual(expected[index]);
     };
 
-    // The kernel's own streams are not sound between unrelated subvolumes.
-    const senders = { image: [fromImage, STEPS], kernel: [fromKernel, STEPS.slice(0, -1)] };
+    // The kernel's streams are held only to going forwards: going backwards, Linux 6.18 can miss a hole.
+    const senders = { image: [fromImage, STEPS], kernel: [fromKernel, STEPS.slice(0, 3)] };
     for (const [sender, [streams, steps]] of Object.entries(senders)) {
       const all = Buffer.concat(streams.slice(0, steps.length));
       const image = newImage(features.target);

@@ -136,7 +136,7 @@ export class Replay<Directory, Source extends SourceFile> {
         this.lacksData = true;
         break;
       case "fileattr":
-        // Reserved by version 2. No kernel sends it, and what its bits mean is not settled.
+        // Linux sends a change of flags but not a new file's, and an immutable copy would refuse the next stream.
         break;
     }
   }
