@@ -29,7 +29,9 @@ beforeAll(async () => {
   original = readableFiles(filesystem);
   const below = (tree, block) => [
     block.bytenr,
-    ...Array.from({ length: block.level > 0 ? block.count : 0 }, (_, slot) => below(tree, tree.child(block, slot))).flat(),
+    ...Array.from({ length: block.level > 0 ? block.count : 0 }, (_, slot) =>
+      below(tree, tree.child(block, slot)),
+    ).flat(),
   ];
   // Files get a larger share of the damage than one tree's.
   const ids = [1n, 3n, 5n, 5n, 5n, 2n, ...Array.from(filesystem.roots(), ({ key }) => key.objectid)];
@@ -54,7 +56,8 @@ function alter(editor, { tree, block, part, slot, byte, how, bit }) {
     let [start, length] = [target.slotStart(index), target.slotSize];
     if (part === "header") [start, length] = [CHECKSUM_FIELD_SIZE, BlockHeader.size - CHECKSUM_FIELD_SIZE];
     // The fields that mean something come first.
-    if (part === "data" && target.level === 0) [start, length] = [target.dataStart(index), Math.min(target.dataSize(index), 240)];
+    if (part === "data" && target.level === 0)
+      [start, length] = [target.dataStart(index), Math.min(target.dataSize(index), 240)];
     const at = Math.min(start + (byte % Math.max(1, length)), target.bytes.length - 1);
     if (how === "bit") target.bytes[at] ^= 1 << bit;
     else if (how === "add") target.bytes[at] += bit + 1;
@@ -120,7 +123,10 @@ test("repair ends, loses no file that could be read, and leaves only what it is 
     const { before, after } = await repairFilesystem(filesystem, { onWarning: (message) => warnings.push(message) });
     const story = [...before.findings.slice(0, 5).map(({ message }) => message), ...warnings].join("\n");
     const left = Object.values(readableFiles(filesystem));
-    expect(intact.filter(([, digest]) => !left.includes(digest)), story).toEqual([]);
+    expect(
+      intact.filter(([, digest]) => !left.includes(digest)),
+      story,
+    ).toEqual([]);
     if (warnings.some((message) => message.startsWith("nothing more is mended"))) return;
     const unmended = after.findings.filter(({ kind }) => kind !== "file-checksums");
     expect(unmended.map(({ message }) => message).join("\n"), story).toBe("");

@@ -2,11 +2,49 @@
 // `at(path)` gives the keys of a file. After repair every file must be as it was, but for those that `changes` matches.
 // With `stays`, repair is expected to leave the damage alone.
 import {
-  BlockGroupItem, BlockHeader, ChunkHeader, chunkKey, DataRef, DevExtent, DevItem, DirItem, DiskExtent, decodeExtentItem,
-  devItemKey, encodeDirEntry, encodeExtentItem, encodeInodeRef, entriesOf, ExtentFlag, ExtentHeader, FileType,
-  FreeSpaceInfo, InlineExtent, InodeFlag, InodeItem, InodeRef, LeafSlot, makeKey, MAX_KEY, MIN_KEY, NodeSlot, nameKey,
-  ObjectId, QgroupInfo, qgroupInfoKey, QGROUP_STATUS_KEY, RootFlag, RootItem, RootRef, setEntries, ItemType as T, TreeId, checksumKey,
-  uuidKey, writeKey, BlockGroupFlag,
+  BlockGroupFlag,
+  BlockGroupItem,
+  BlockHeader,
+  ChunkHeader,
+  checksumKey,
+  chunkKey,
+  DataRef,
+  DevExtent,
+  DevItem,
+  DirItem,
+  DiskExtent,
+  decodeExtentItem,
+  devItemKey,
+  ExtentFlag,
+  ExtentHeader,
+  encodeDirEntry,
+  encodeExtentItem,
+  encodeInodeRef,
+  entriesOf,
+  FileType,
+  FreeSpaceInfo,
+  InlineExtent,
+  InodeFlag,
+  InodeItem,
+  InodeRef,
+  LeafSlot,
+  MAX_KEY,
+  MIN_KEY,
+  makeKey,
+  NodeSlot,
+  nameKey,
+  ObjectId,
+  QGROUP_STATUS_KEY,
+  QgroupInfo,
+  qgroupInfoKey,
+  RootFlag,
+  RootItem,
+  RootRef,
+  setEntries,
+  ItemType as T,
+  TreeId,
+  uuidKey,
+  writeKey,
 } from "@btrfs-toolbox/core";
 
 const { ROOT_TREE: ROOT, EXTENT_TREE: EXTENT, CHUNK_TREE: CHUNK, DEV_TREE: DEV, FS_TREE: FS, CSUM_TREE: CSUM } = TreeId;
@@ -18,16 +56,21 @@ const dataChunk = (d) => d.filesystem.volume.chunks.find(({ type }) => type & Bl
 /** A leaf that the snapshot shares, in the middle of /many's files. */
 const sharedLeaf = (d, at) => d.leafOf(FS, at("/many/150").inode);
 const sharedNode = (d, at) => d.pathTo(FS, at("/many/150").inode)[1].bytenr;
-const blockItem = (d, bytenr) => d.find(EXTENT, ({ objectid, type }) => objectid === BigInt(bytenr) && type === T.METADATA_ITEM);
-const header = (fields) => (d, at) => d.editBlock(sharedLeaf(d, at), ({ bytes }) => BlockHeader.write(bytes, 0, fields));
-const slot = (fields) => (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => LeafSlot.write(leaf.bytes, leaf.slotStart(2), fields));
+const blockItem = (d, bytenr) =>
+  d.find(EXTENT, ({ objectid, type }) => objectid === BigInt(bytenr) && type === T.METADATA_ITEM);
+const header = (fields) => (d, at) =>
+  d.editBlock(sharedLeaf(d, at), ({ bytes }) => BlockHeader.write(bytes, 0, fields));
+const slot = (fields) => (d, at) =>
+  d.editBlock(sharedLeaf(d, at), (leaf) => LeafSlot.write(leaf.bytes, leaf.slotStart(2), fields));
 const fields = (path, part, layout) => (values) => (d, at) => d.setFields(FS, at(path)[part], layout, values);
 const inode = (path, values) => fields(path, "inode", InodeItem)(values);
 const extent = (path, values) => fields(path, "extent", DiskExtent)(values);
-const without = (path, ...parts) => (d, at) => {
-  const keys = at(path);
-  for (const part of parts) d.removeItem(FS, keys[part]);
-};
+const without =
+  (path, ...parts) =>
+  (d, at) => {
+    const keys = at(path);
+    for (const part of parts) d.removeItem(FS, keys[part]);
+  };
 const editExtent = (d, key, edit) =>
   d.editItem(EXTENT, key, (data) => {
     const item = decodeExtentItem({ key, data });
@@ -68,15 +111,50 @@ export const CASES = [
   ["superblock-totals", /bytes are used/, superblock({ bytesUsed: 2 ** 20 })],
   ["device-usage", /bytes are in chunks/, (d) => d.setFields(CHUNK, devItemKey(1n), DevItem, { bytesUsed: 4096 })],
   ["device-extent", /is missing/, (d) => d.removeItem(DEV, d.find(DEV, T.DEV_EXTENT))],
-  ["device-extent", /gives 4096 bytes/, (d) => d.setFields(DEV, d.find(DEV, T.DEV_EXTENT), DevExtent, { length: 4096 })],
-  ["device-extent", /belongs to no chunk/, (d) => d.putItem(DEV, makeKey(1, T.DEV_EXTENT, 2 ** 27 - 4096), DevExtent.encode({}))],
-  ["chunk", /ends past the device/, (d) => d.setFields(CHUNK, devItemKey(1n), DevItem, { totalBytes: 2 ** 23 }), { stays: true }],
-  ["chunk", /stripe length/, (d) => d.setFields(CHUNK, chunkKey(dataChunk(d).start), ChunkHeader, { stripeLength: 1 }), { stays: true }],
-  ["chunk", /sector size/, (d) => d.setFields(CHUNK, chunkKey(dataChunk(d).start), ChunkHeader, { sectorSize: 512 }), { stays: true }],
+  [
+    "device-extent",
+    /gives 4096 bytes/,
+    (d) => d.setFields(DEV, d.find(DEV, T.DEV_EXTENT), DevExtent, { length: 4096 }),
+  ],
+  [
+    "device-extent",
+    /belongs to no chunk/,
+    (d) => d.putItem(DEV, makeKey(1, T.DEV_EXTENT, 2 ** 27 - 4096), DevExtent.encode({})),
+  ],
+  [
+    "chunk",
+    /ends past the device/,
+    (d) => d.setFields(CHUNK, devItemKey(1n), DevItem, { totalBytes: 2 ** 23 }),
+    { stays: true },
+  ],
+  [
+    "chunk",
+    /stripe length/,
+    (d) => d.setFields(CHUNK, chunkKey(dataChunk(d).start), ChunkHeader, { stripeLength: 1 }),
+    { stays: true },
+  ],
+  [
+    "chunk",
+    /sector size/,
+    (d) => d.setFields(CHUNK, chunkKey(dataChunk(d).start), ChunkHeader, { sectorSize: 512 }),
+    { stays: true },
+  ],
   ["block-group", /is missing/, (d) => d.removeItem(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM))],
-  ["block-group", /but its extents take/, (d) => d.setFields(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM), BlockGroupItem, { used: 1 })],
-  ["block-group", /another type/, (d) => d.setFields(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM), BlockGroupItem, { flags: 7n })],
-  ["block-group", /matches no chunk/, (d) => d.moveItem(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM), { offset: 4096n })],
+  [
+    "block-group",
+    /but its extents take/,
+    (d) => d.setFields(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM), BlockGroupItem, { used: 1 }),
+  ],
+  [
+    "block-group",
+    /another type/,
+    (d) => d.setFields(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM), BlockGroupItem, { flags: 7n }),
+  ],
+  [
+    "block-group",
+    /matches no chunk/,
+    (d) => d.moveItem(groups(d), d.find(groups(d), T.BLOCK_GROUP_ITEM), { offset: 4096n }),
+  ],
 
   ["block-copy", /copy 1 .* wrong checksum/, (d, at) => d.flip(sharedLeaf(d, at) + 200, [0])],
   ["block-copy", /copy 2 .* wrong checksum/, (d) => d.flip(d.filesystem.superblock.root + 200, [1])],
@@ -86,17 +164,59 @@ export const CASES = [
   ["block-header", /has level 2, not 1/, root(FS, { level: 1 })],
   ["block-layout", /where they should end/, slot({ offset: 123_456 })],
   ["block-layout", /has its 99999 bytes/, slot({ size: 99_999 })],
-  ["block-layout", /has the key .* after/, (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => setEntries(leaf, entriesOf(leaf).reverse()))],
-  ["block-layout", /slot 1 .* should end/, (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => swapSlots(leaf, leaf.slotStart(1), 25, 25))],
-  ["block-layout", /slot 2 .* has the key/, (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => swapSlots(leaf, leaf.slotStart(1), 25, 17))],
-  ["block-layout", /slot 4 .* has the key/, (d, at) => d.editBlock(sharedNode(d, at), (node) => swapSlots(node, node.slotStart(3), 33, 33))],
-  ["block-layout", /starts with/, (d, at) => d.editBlock(sharedNode(d, at), (node) => writeKey(node.bytes, node.slotStart(3), { ...node.keyAt(3), offset: node.offsetAt(3) + 1n }))],
-  ["block-layout", /belongs in a later block/, (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => writeKey(leaf.bytes, leaf.slotStart(leaf.count - 1), MAX_KEY)), { changes: MANY }],
-  ["block-layout", /has 100 bytes, not 160/, (d, at) => d.editItem(FS, at("/small").inode, (data) => data.subarray(0, 100))],
+  [
+    "block-layout",
+    /has the key .* after/,
+    (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => setEntries(leaf, entriesOf(leaf).reverse())),
+  ],
+  [
+    "block-layout",
+    /slot 1 .* should end/,
+    (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => swapSlots(leaf, leaf.slotStart(1), 25, 25)),
+  ],
+  [
+    "block-layout",
+    /slot 2 .* has the key/,
+    (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => swapSlots(leaf, leaf.slotStart(1), 25, 17)),
+  ],
+  [
+    "block-layout",
+    /slot 4 .* has the key/,
+    (d, at) => d.editBlock(sharedNode(d, at), (node) => swapSlots(node, node.slotStart(3), 33, 33)),
+  ],
+  [
+    "block-layout",
+    /starts with/,
+    (d, at) =>
+      d.editBlock(sharedNode(d, at), (node) =>
+        writeKey(node.bytes, node.slotStart(3), { ...node.keyAt(3), offset: node.offsetAt(3) + 1n }),
+      ),
+  ],
+  [
+    "block-layout",
+    /belongs in a later block/,
+    (d, at) => d.editBlock(sharedLeaf(d, at), (leaf) => writeKey(leaf.bytes, leaf.slotStart(leaf.count - 1), MAX_KEY)),
+    { changes: MANY },
+  ],
+  [
+    "block-layout",
+    /has 100 bytes, not 160/,
+    (d, at) => d.editItem(FS, at("/small").inode, (data) => data.subarray(0, 100)),
+  ],
   ["block-lost", /wrong checksum; its items/, (d, at) => d.flip(sharedLeaf(d, at) + 200), { changes: MANY }],
   ["block-lost", /belongs at 4096/, header({ bytenr: 4096 }), { changes: MANY }],
-  ["block-lost", /belongs to the filesystem/, header({ fsid: "11111111-1111-1111-1111-111111111111" }), { changes: MANY }],
-  ["block-lost", /lies in no chunk/, (d, at) => d.editBlock(sharedNode(d, at), (node) => NodeSlot.set.child(node.bytes, node.slotStart(3), 2 ** 40)), { changes: MANY }],
+  [
+    "block-lost",
+    /belongs to the filesystem/,
+    header({ fsid: "11111111-1111-1111-1111-111111111111" }),
+    { changes: MANY },
+  ],
+  [
+    "block-lost",
+    /lies in no chunk/,
+    (d, at) => d.editBlock(sharedNode(d, at), (node) => NodeSlot.set.child(node.bytes, node.slotStart(3), 2 ** 40)),
+    { changes: MANY },
+  ],
   ["block-lost", /of subvolume 5 .* its items/, (d, at) => d.flip(sharedNode(d, at) + 200)],
   ["block-lost", /subvolume 257 .* the tree is lost/, (d) => d.flip(d.filesystem.tree(257n).root.bytenr + 200)],
   ["block-lost", /extent tree/, (d, at) => d.flip(d.leafOf(EXTENT, at("/data").extentItem) + 200)],
@@ -118,26 +238,69 @@ export const CASES = [
   ["extent-item", /counts 5 references, but lists 1/, dataExtent((item) => Object.assign(item, { refs: 5n }))],
   ["extent-item", /has the flags/, dataExtent((item) => Object.assign(item, { flags: 0x101n }))],
   ["extent-item", /generation 999/, dataExtent((item) => Object.assign(item, { generation: 999n }))],
-  ["extent-item", /for a tree block/, dataExtent((item) => item.inlineRefs.splice(0, 1, { type: T.TREE_BLOCK_REF, root: 256n }))],
-  ["extent-item", /out of order/, (d, at) => editExtent(d, at("/data").extentItem, (item) => item.inlineRefs.reverse())],
-  ["extent-item", /has the generation 2, not 1/, (d, at) => d.setFields(EXTENT, blockItem(d, sharedLeaf(d, at)), ExtentHeader, { generation: 2n })],
+  [
+    "extent-item",
+    /for a tree block/,
+    dataExtent((item) => item.inlineRefs.splice(0, 1, { type: T.TREE_BLOCK_REF, root: 256n })),
+  ],
+  [
+    "extent-item",
+    /out of order/,
+    (d, at) => editExtent(d, at("/data").extentItem, (item) => item.inlineRefs.reverse()),
+  ],
+  [
+    "extent-item",
+    /has the generation 2, not 1/,
+    (d, at) => d.setFields(EXTENT, blockItem(d, sharedLeaf(d, at)), ExtentHeader, { generation: 2n }),
+  ],
   ["extent-item", /overlaps/, (d, at) => d.moveItem(EXTENT, at("/data").extentItem, { offset: 81_920n })],
-  ["extent-item", /reference to no extent/, (d) => d.putItem(EXTENT, makeKey(2 ** 40, T.EXTENT_DATA_REF, 1), DataRef.encode({}))],
+  [
+    "extent-item",
+    /reference to no extent/,
+    (d) => d.putItem(EXTENT, makeKey(2 ** 40, T.EXTENT_DATA_REF, 1), DataRef.encode({})),
+  ],
   ["extent-reference", /not in the extent tree, but inode/, (d, at) => d.removeItem(EXTENT, at("/data").extentItem)],
-  ["extent-reference", /not in the extent tree, but (tree|block)/, (d, at) => d.removeItem(EXTENT, blockItem(d, sharedLeaf(d, at)))],
+  [
+    "extent-reference",
+    /not in the extent tree, but (tree|block)/,
+    (d, at) => d.removeItem(EXTENT, blockItem(d, sharedLeaf(d, at))),
+  ],
   ["extent-reference", /from inode 999/, dataExtent((item) => Object.assign(item.inlineRefs[0], { inode: 999n }))],
   ["extent-reference", /wrong level/, (d, at) => d.moveItem(EXTENT, blockItem(d, sharedLeaf(d, at)), { offset: 1n })],
-  ["extent-reference", /from block/, (d, at) => d.setFields(EXTENT, blockItem(d, sharedNode(d, at)), ExtentHeader, { flags: ExtentFlag.TREE_BLOCK | ExtentFlag.FULL_BACKREF })],
+  [
+    "extent-reference",
+    /from block/,
+    (d, at) =>
+      d.setFields(EXTENT, blockItem(d, sharedNode(d, at)), ExtentHeader, {
+        flags: ExtentFlag.TREE_BLOCK | ExtentFlag.FULL_BACKREF,
+      }),
+  ],
   ["extent-reference", /is used as one of 8192/, extent("/plain", { diskNumBytes: 8192 })],
   ["extent-reference", /at 1099511627776 is not in/, extent("/data", { diskBytenr: 2 ** 40 })],
-  ["extent-reference", /but there are 0/, (d, at) => d.setFields(FS, at("/data").extent, DiskExtent, { diskBytenr: at("/data").address + 4096 })],
+  [
+    "extent-reference",
+    /but there are 0/,
+    (d, at) => d.setFields(FS, at("/data").extent, DiskExtent, { diskBytenr: at("/data").address + 4096 }),
+  ],
 
   ["free-space-tree", /is missing/, (d) => d.removeItem(FREE, d.find(FREE, T.FREE_SPACE_INFO))],
   ["free-space-tree", /leaves out/, (d) => d.removeItem(FREE, d.find(FREE, T.FREE_SPACE_EXTENT))],
   ["free-space-tree", /as free/, (d, at) => d.putItem(FREE, makeKey(at("/other").address, T.FREE_SPACE_EXTENT, 4096))],
-  ["free-space-tree", /counts 9 free ranges/, (d) => d.setFields(FREE, d.find(FREE, T.FREE_SPACE_INFO), FreeSpaceInfo, { extentCount: 9 })],
-  ["free-space-tree", /not in the form/, (d) => d.setFields(FREE, d.find(FREE, T.FREE_SPACE_INFO), FreeSpaceInfo, { flags: 1 })],
-  ["free-space-leftover", /left over/, (d) => d.putItem(FREE, makeKey(2 ** 40, T.FREE_SPACE_INFO, 4096), FreeSpaceInfo.encode({}))],
+  [
+    "free-space-tree",
+    /counts 9 free ranges/,
+    (d) => d.setFields(FREE, d.find(FREE, T.FREE_SPACE_INFO), FreeSpaceInfo, { extentCount: 9 }),
+  ],
+  [
+    "free-space-tree",
+    /not in the form/,
+    (d) => d.setFields(FREE, d.find(FREE, T.FREE_SPACE_INFO), FreeSpaceInfo, { flags: 1 }),
+  ],
+  [
+    "free-space-leftover",
+    /left over/,
+    (d) => d.putItem(FREE, makeKey(2 ** 40, T.FREE_SPACE_INFO, 4096), FreeSpaceInfo.encode({})),
+  ],
 
   ["inode-missing", /inode 256 .* no inode item/, (d) => d.removeItem(FS, makeKey(256, T.INODE_ITEM))],
   ["inode-missing", /no inode item/, without("/small", "inode")],
@@ -151,9 +314,19 @@ export const CASES = [
   ["link-count", /count of 1, but 2/, inode("/other", { nlink: 1 })],
   ["link-count", /count of 0, but 1/, inode("/data", { nlink: 0 })],
   ["directory-size", /has the size 3/, inode("/many", { size: 3n })],
-  ["directory-links", /with 2 names/, (d, at) => nameDirectory(d, at("/dir/inner"), 256n, false), { changes: /inner|x\/leaf/ }],
+  [
+    "directory-links",
+    /with 2 names/,
+    (d, at) => nameDirectory(d, at("/dir/inner"), 256n, false),
+    { changes: /inner|x\/leaf/ },
+  ],
   ["unreachable", /has no name/, without("/data", "ref", "item", "index"), { changes: /data$|lost\+found/ }],
-  ["unreachable", /inside itself/, (d, at) => nameDirectory(d, at("/dir"), at("/dir/inner").number, true), { changes: /\/dir\/|lost\+found/ }],
+  [
+    "unreachable",
+    /inside itself/,
+    (d, at) => nameDirectory(d, at("/dir"), at("/dir/inner").number, true),
+    { changes: /\/dir\/|lost\+found/ },
+  ],
   ["unreachable", /'\.\.' reference/, (d) => d.removeItem(FS, makeKey(256, T.INODE_REF, 256))],
   ["name", /no directory item/, without("/data", "item")],
   ["name", /no directory index/, without("/many/150", "index")],
@@ -178,10 +351,18 @@ export const CASES = [
   ["file-checksums", /but has some/, inode("/data", { flags: InodeFlag.NODATASUM })],
   ["file-checksums", /compressed data needs/, inode("/text", { flags: InodeFlag.NODATASUM })],
   ["file-checksums", /without checksums/, inode("/plain", { flags: 0n }), { stays: true }],
-  ["checksum-item", /overlaps/, (d) => {
-    const key = d.find(CSUM, T.EXTENT_CSUM);
-    d.putItem(CSUM, { ...key, offset: key.offset + 4096n }, Buffer.from(d.filesystem.tree(CSUM).get(key).subarray(4, 8)));
-  }],
+  [
+    "checksum-item",
+    /overlaps/,
+    (d) => {
+      const key = d.find(CSUM, T.EXTENT_CSUM);
+      d.putItem(
+        CSUM,
+        { ...key, offset: key.offset + 4096n },
+        Buffer.from(d.filesystem.tree(CSUM).get(key).subarray(4, 8)),
+      );
+    },
+  ],
   ["checksum-item", /start at a sector/, (d) => d.putItem(CSUM, checksumKey(2 ** 40 + 1), Buffer.alloc(4))],
   ["checksum-stray", /hold no data/, (d) => d.putItem(CSUM, checksumKey(2 ** 40), Buffer.alloc(4))],
   ["data-lost", /every copy .* \(\/data\)/, (d, at) => d.flip(at("/data").address + 5000), { stays: true }],
@@ -198,11 +379,19 @@ export const CASES = [
   ["root-reference", /ROOT_REF 256\) does not confirm/, (d) => d.setFields(ROOT, subBackref, RootRef, { index: 88n })],
   ["root-reference", /has no name/, (d) => [subRef, subBackref].map((key) => d.removeItem(ROOT, key))],
   ["root-reference", /there lacks it/, without("/sub", "item", "index")],
-  ["root-reference", /is the default/, (d) => d.setFields(ROOT, d.find(ROOT, T.DIR_ITEM), DirItem, { location: makeKey(300, T.ROOT_ITEM) })],
-  ["uuid-tree", /subvolume 256/, (d) => {
-    d.removeItem(TreeId.UUID_TREE, uuidKey(d.filesystem.findRoot(256n).item.uuid));
-    d.setSuperblock({ uuidTreeGeneration: d.filesystem.superblock.generation });
-  }],
+  [
+    "root-reference",
+    /is the default/,
+    (d) => d.setFields(ROOT, d.find(ROOT, T.DIR_ITEM), DirItem, { location: makeKey(300, T.ROOT_ITEM) }),
+  ],
+  [
+    "uuid-tree",
+    /subvolume 256/,
+    (d) => {
+      d.removeItem(TreeId.UUID_TREE, uuidKey(d.filesystem.findRoot(256n).item.uuid));
+      d.setSuperblock({ uuidTreeGeneration: d.filesystem.superblock.generation });
+    },
+  ],
   ["log", /lies in no chunk/, superblock({ logRoot: 2 ** 40 })],
   ["qgroup", /0\/257 says 1 bytes/, (d) => d.setFields(QUOTA, qgroupInfoKey(257n), QgroupInfo, { referenced: 1n })],
   ["qgroup", /lacks its reverse/, (d) => d.putItem(QUOTA, makeKey(5, T.QGROUP_RELATION, (1n << 48n) + 1n))],

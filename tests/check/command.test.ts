@@ -37,7 +37,9 @@ describe("check", () => {
     const [image] = await damaged(wrongLinkCount);
     const before = fingerprint([image]);
     const { status, stdout, stderr } = await check("--mode", "LOWMEM", "--readonly", image);
-    expect(stderr).toMatch(/fs roots\nERROR: inode \d+ of subvolume 5 has a link count of 7, but 2 names \(\/other\)\n/);
+    expect(stderr).toMatch(
+      /fs roots\nERROR: inode \d+ of subvolume 5 has a link count of 7, but 2 names \(\/other\)\n/,
+    );
     expect(stdout).toMatch(/bytes used, error\(s\) found\n/);
     expect(status).toBe(1);
     expect(fingerprint([image])).toBe(before);
@@ -46,7 +48,13 @@ describe("check", () => {
   test("gives the findings as JSON", async () => {
     const [image] = await damaged(wrongLinkCount);
     const { stdout, stderr } = await check("--format", "json", image);
-    expect(JSON.parse(stdout).check.findings[0]).toMatchObject({ kind: "link-count", tree: 5, key: { type: 1 }, expected: 2, path: "/other" });
+    expect(JSON.parse(stdout).check.findings[0]).toMatchObject({
+      kind: "link-count",
+      tree: 5,
+      key: { type: 1 },
+      expected: 2,
+      path: "/other",
+    });
     expect(stderr).toBe("");
   });
 
@@ -59,7 +67,10 @@ describe("check", () => {
     const [image] = copyImages(specimen);
     truncateSync(image, 100 * 2 ** 20);
     expect(await findingsIn(image)).toMatchObject([{ kind: "device-size" }]);
-    expect(await check("--repair", "--force", image)).toMatchObject({ status: 1, stderr: expect.stringMatching(/has 104857600 bytes/) });
+    expect(await check("--repair", "--force", image)).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/has 104857600 bytes/),
+    });
   });
 
   test("starts from another superblock, and repair restores the first", async () => {
@@ -83,7 +94,9 @@ describe("check", () => {
   test("-Q compares the quota groups, and -E lists a subvolume's extents", async () => {
     const [image] = await damaged((d) => d.setFields(8n, qgroupInfoKey(256n), QgroupInfo, { referenced: 1n }));
     const { status, stdout } = await check("-Q", image);
-    expect(stdout).toMatch(/id: 0\/256 are different\nour:\t\treferenced 16384 .*\ndisk:\t\treferenced 1 .*\ndiff:\t\treferenced 16383 /);
+    expect(stdout).toMatch(
+      /id: 0\/256 are different\nour:\t\treferenced 16384 .*\ndisk:\t\treferenced 1 .*\ndiff:\t\treferenced 16383 /,
+    );
     expect(status).toBe(1);
     const { address } = keysFor(await openForTest(image), "/data");
     expect((await check("-E", "257", image)).stdout).toContain(`\n${address}\t40960\t  2\t5 257\n`);
@@ -95,9 +108,15 @@ describe("check", () => {
     expect((await check(images[0])).stderr).toContain("[4/8] checking free space cache\n[5/8]");
   });
 
-  test.each([[["--readonly", "--repair"]], [["-s", "3"]], [["--mode", "x"]], [["-E", "999"]], [["--undo-file", "u"]]])("refuses %j", async (words) => {
-    expect(await check(...words, specimen[0])).toMatchObject({ status: 1, stderr: expect.stringMatching(/^ERROR: [^\n]*\n$/) });
-  });
+  test.each([[["--readonly", "--repair"]], [["-s", "3"]], [["--mode", "x"]], [["-E", "999"]], [["--undo-file", "u"]]])(
+    "refuses %j",
+    async (words) => {
+      expect(await check(...words, specimen[0])).toMatchObject({
+        status: 1,
+        stderr: expect.stringMatching(/^ERROR: [^\n]*\n$/),
+      });
+    },
+  );
 
   test("answers as btrfsck, and fsck.btrfs only looks for the device", async () => {
     expect((await inProcess(["-p", specimen[0]], { program: "btrfsck" })).stdout).toContain("no error found");
@@ -111,7 +130,10 @@ describeWith(["kernel"], "a mounted filesystem", () => {
     const [image] = await makeSpecimen("", { fillers: 0 });
     mount(image, { options: ["ro"] });
     expect((await check(image)).stderr).toMatch(/^ERROR: .* is mounted on /);
-    expect(await check("--force", image)).toMatchObject({ status: 0, stderr: expect.stringMatching(/^WARNING: .* mounted/) });
+    expect(await check("--force", image)).toMatchObject({
+      status: 0,
+      stderr: expect.stringMatching(/^WARNING: .* mounted/),
+    });
     expect((await check("--repair", "--force", image)).stderr).toMatch(/^ERROR: .* is mounted on /);
   });
 });
@@ -153,7 +175,10 @@ describe("repair", () => {
 
   test("computes lost checksums only on request", async () => {
     const [image] = await damaged((d) => d.flip(d.leafOf(TreeId.CSUM_TREE, MIN_KEY) + 200));
-    expect(await check("--repair", "--force", image)).toMatchObject({ status: 1, stderr: expect.stringMatching(/not mended: .*without checksums[\s\S]*--init-csum-tree/) });
+    expect(await check("--repair", "--force", image)).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/not mended: .*without checksums[\s\S]*--init-csum-tree/),
+    });
     expect(await check("--init-csum-tree", "--force", image)).toMatchObject({ status: 0 });
     expect(await findingsIn(image)).toEqual([]);
     expect(await filesIn(image)).toEqual(original);
@@ -167,7 +192,10 @@ describe("repair", () => {
     ["raid6", 4, "data-copy", (d, address) => [0, 1].map((column) => flipColumn(d, address, column))],
     ["raid6", 4, "block-parity", (d) => flipColumn(d, d.filesystem.superblock.root, 2)],
   ])("on %s with %d devices mends a bad %s", async (profile, devices, kind, cause) => {
-    const images = await damaged((d, at) => cause(d, at("/data").address + 5000), await makeSpecimen(`-d ${profile} -m ${profile}`, { devices, fillers: 12 }));
+    const images = await damaged(
+      (d, at) => cause(d, at("/data").address + 5000),
+      await makeSpecimen(`-d ${profile} -m ${profile}`, { devices, fillers: 12 }),
+    );
     expect((await findingsIn(images)).map((finding) => finding.kind)).toContain(kind);
     await mustInProcess([...imageOptions(images), "check", "--init-csum-tree", "--check-data-csum", "--force"]);
     expect(await findingsIn(images)).toEqual([]);
@@ -181,11 +209,17 @@ describe("repair", () => {
       d.editBlock(leaf, ({ bytes }) => bytes.writeUInt32LE(7, 122));
     });
     const readable = await filesIn(images);
-    const recording = await recordWrites(images, () => mustInProcess(["check", "--init-csum-tree", "--force", images[0]]));
-    await forEachPowerCut(recording, async (cut) => {
-      expect(await filesIn(cut)).toMatchObject(readable);
-      await mustInProcess(["check", "--repair", "--dry-run", "--check-data-csum", cut[0]]);
-    }, { subsets: 1 });
+    const recording = await recordWrites(images, () =>
+      mustInProcess(["check", "--init-csum-tree", "--force", images[0]]),
+    );
+    await forEachPowerCut(
+      recording,
+      async (cut) => {
+        expect(await filesIn(cut)).toMatchObject(readable);
+        await mustInProcess(["check", "--repair", "--dry-run", "--check-data-csum", cut[0]]);
+      },
+      { subsets: 1 },
+    );
     expect(await filesIn(images)).toEqual(original);
   });
 });

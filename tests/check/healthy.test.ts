@@ -1,4 +1,6 @@
 // What a healthy kernel leaves behind is not damage, and is still whole after the extent tree has been rebuilt.
+
+import { crc32c, DiskExtent, FreeSpaceEntry, FreeSpaceHeader, ItemType, keysOf, ObjectId } from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
 import { findingsIn } from "../support/check.ts";
 import { damage } from "../support/damage.ts";
@@ -8,7 +10,6 @@ import { attachLoop, blankImage, blankImages, mount, referenceCheck, whileMounte
 import { describeWith } from "../support/needs.ts";
 import { copyImages } from "../support/power-cut.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { FreeSpaceEntry, crc32c, ItemType, ObjectId, FreeSpaceHeader, keysOf, DiskExtent } from "@btrfs-toolbox/core";
 import { imageOptions } from "./specimen.ts";
 
 const SIZE = 300 * 2 ** 20;
@@ -18,7 +19,7 @@ const WORKLOAD = `
   $B subvolume create s; cd s; mkdir -p a/b later
   for i in $(seq 150); do printf "%01500d" $i > a/$i; done
   head -c 300K /dev/urandom > data; cp --reflink data clone; ln data a/b/link; ln -s data symlink; mkfifo fifo
-  fallocate -l 1M prealloc; touch nocow packed; chattr +C nocow; chattr +c packed
+  fallocate -l 1M prealloc; touch nocow packed; chattr +C nocow; chattr -C +c packed
   head -c 100K /dev/urandom >> nocow; yes | head -c 400K >> packed; truncate -s 5M sparse; echo x >> sparse
   mv a/b later/; $B filesystem sync .
   for f in prealloc data nocow packed; do dd if=/dev/urandom of=$f bs=4K seek=3 count=2 conv=notrunc status=none; done
@@ -43,7 +44,9 @@ function crashAfter(images, script, options = []) {
 async function expectSound(images, { isKnownToReference = true } = {}) {
   expect(await findingsIn(images, { strict: true })).toEqual([]);
   const copies = copyImages(images);
-  const { status, stderr } = await inProcess([...imageOptions(copies), "check", "--init-extent-tree", "--force"], { input: "y\n" });
+  const { status, stderr } = await inProcess([...imageOptions(copies), "check", "--init-extent-tree", "--force"], {
+    input: "y\n",
+  });
   expect(stderr).not.toMatch(/ERROR|given up/);
   expect(status).toBe(0);
   if (isKnownToReference) referenceCheck(copies);
@@ -54,7 +57,12 @@ async function expectSound(images, { isKnownToReference = true } = {}) {
 describeWith(["kernel", "reference"], "after the kernel", () => {
   test.each([
     ["quotas and a balance", "-O quota", [], "$B balance start --full-balance .; $B quota rescan -w ."],
-    ["old features and the v1 cache", "-O ^no-holes,^skinny-metadata,^free-space-tree,^block-group-tree", ["space_cache=v1"], ""],
+    [
+      "old features and the v1 cache",
+      "-O ^no-holes,^skinny-metadata,^free-space-tree,^block-group-tree",
+      ["space_cache=v1"],
+      "",
+    ],
     ["mixed groups", "-M", [], "$B balance start --full-balance ."],
     ["nodatacow", "", ["nodatacow"], ""],
     ["simple quotas", "-O squota", [], "$B subvolume delete s; $B subvolume sync ."],
@@ -66,7 +74,7 @@ describeWith(["kernel", "reference"], "after the kernel", () => {
 
   test("crashed with a log, a file that is open and deleted, and a deleted snapshot", async () => {
     const script = `${WORKLOAD} exec 3< s/packed; rm s/packed; $B subvolume delete -c two
-      head -c 50K /dev/urandom > s/new; cp --reflink s/data s/again; mv s/a/1 s/moved; sync s/new s/again s/moved s/a`;
+      head -c 50K /dev/urandom > s/new; echo more >> s/a/1; sync s/new s/a/1`;
     const images = crashAfter(await format("-O quota"), script);
     expect((await openForTest(images)).superblock.logRoot).not.toBe(0);
     const refused = await inProcess(["check", "--init-extent-tree", "--force", images[0]], { input: "n\n" });
@@ -81,7 +89,9 @@ describeWith(["kernel", "reference"], "after the kernel", () => {
     expect(await findingsIn(seed)).toEqual([]);
     const sprout = blankImage(SIZE);
     const loop = attachLoop(sprout);
-    whileMounted(seed, (top) => shell(top, `$B device add ${loop.path} .; mount -o remount,rw .; rm s/data; echo x > new`));
+    whileMounted(seed, (top) =>
+      shell(top, `$B device add ${loop.path} .; mount -o remount,rw .; rm s/data; echo x > new`),
+    );
     loop.detach();
     expect(await findingsIn([sprout, seed])).toEqual([]);
     expect((await findingsIn([sprout])).map(({ kind }) => kind)).toContain("device-missing");

@@ -8,12 +8,36 @@ import { imageOptions } from "./specimen.ts";
 
 /** By the number at the start of a damaged image's name. */
 const REASONS = {
-  1: "file-extent", 2: "block-header", 4: "name", 5: "block-layout", 8: "name", 10: "inode-missing",
-  14: "extent-reference", 16: "inode-bytes", 17: "file-gap", 27: "block-layout", 28: "superblock-totals", 32: "qgroup",
-  35: "file-extent", 36: "chunk", 38: "file-gap", 39: "inode-mode", 40: "file-checksums", 41: "root-item",
-  43: "inode-generation", 44: "extent-item", 45: "checksum-item", 49: "directory-links", 50: "block-group",
-  55: "superblock-totals", 58: "free-space-leftover", 61: "extent-item", 64: "inode-cache", 66: "root-orphan",
-  68: "device-extent", 69: "unknown-key",
+  1: "file-extent",
+  2: "block-header",
+  4: "name",
+  5: "block-layout",
+  8: "name",
+  10: "inode-missing",
+  14: "extent-reference",
+  16: "inode-bytes",
+  17: "file-gap",
+  27: "block-layout",
+  28: "superblock-totals",
+  32: "qgroup",
+  35: "file-extent",
+  36: "chunk",
+  38: "file-gap",
+  39: "inode-mode",
+  40: "file-checksums",
+  41: "root-item",
+  43: "inode-generation",
+  44: "extent-item",
+  45: "checksum-item",
+  49: "directory-links",
+  50: "block-group",
+  55: "superblock-totals",
+  58: "free-space-leftover",
+  61: "extent-item",
+  64: "inode-cache",
+  66: "root-orphan",
+  68: "device-extent",
+  69: "unknown-key",
 };
 
 const rows = CORPUS ? recordedText("corpus/check/expected.tsv").trim().split("\n").slice(1) : [];
@@ -36,7 +60,9 @@ describeWith(["corpus", "reference"], "the images of btrfs-progs' checker tests"
 describeWith(["corpus"], "filesystems that Linux wrote", () => {
   test.each(RECORDED_FILESYSTEMS)("%s gives the recorded output", async (name) => {
     const [first, ...others] = recordedDevices(name);
-    const recorded = transcript(`compat/${name}/unmounted.txt`).filter(({ command }) => command.startsWith("btrfs check"));
+    const recorded = transcript(`compat/${name}/unmounted.txt`).filter(({ command }) =>
+      command.startsWith("btrfs check"),
+    );
     expect(recorded).toHaveLength(2);
     for (const { command, stdout, stderr, status } of recorded) {
       const words = command.split(" ").slice(1);

@@ -10,7 +10,7 @@ import { referenceCheck, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages } from "../support/power-cut.ts";
 import { CASES } from "./cases.ts";
-import { keysFor, makeSpecimen, mountedFiles, openScratch, reopen, readableFiles } from "./specimen.ts";
+import { keysFor, makeSpecimen, mountedFiles, openScratch, readableFiles, reopen } from "./specimen.ts";
 
 let specimen;
 let original;
@@ -26,7 +26,11 @@ async function damaged({ cause }) {
   return images;
 }
 
-const OPTIONS = { checkData: true, mayDropLog: () => true, onWarning: (message) => expect(message).not.toMatch("given up") };
+const OPTIONS = {
+  checkData: true,
+  mayDropLog: () => true,
+  onWarning: (message) => expect(message).not.toMatch("given up"),
+};
 
 async function repair(images) {
   const filesystem = await openImage(images, { writable: true, onChunkDamage() {} });
@@ -37,7 +41,8 @@ async function repair(images) {
   }
 }
 
-const apartFrom = (changes, files) => Object.fromEntries(Object.entries(files).filter(([path]) => !changes?.test(path)));
+const apartFrom = (changes, files) =>
+  Object.fromEntries(Object.entries(files).filter(([path]) => !changes?.test(path)));
 
 test("the specimen is sound, and deep enough to share nodes", async () => {
   expect(await findingsIn(specimen, { strict: true })).toEqual([]);

@@ -3,23 +3,25 @@ import { createHash } from "node:crypto";
 import { linkSync, mkdirSync, readdirSync, readFileSync, readlinkSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import {
+  DiskExtent,
+  entryTarget,
   FileReader,
   ItemType,
-  isUnreadable,
   inodeKey,
+  isUnreadable,
   keysOf,
   listDirectory,
-  entryTarget,
   Mode,
   makeKey,
   modeType,
-  nameKey, OverlayDevice, openFilesystem,
+  nameKey,
+  OverlayDevice,
+  openFilesystem,
   readInode,
   resolvePath,
   setXattr,
   TOP_DIRECTORY,
   transact,
-  DiskExtent,
 } from "@btrfs-toolbox/core";
 import { openImage } from "@btrfs-toolbox/host";
 import { scratchDirectory } from "../support/cleanup.ts";
@@ -43,7 +45,8 @@ function sourceTree(fillers) {
   writeFileSync(at("sub/file"), noise(9000, 5));
   linkSync(at("other"), at("dir/second"));
   symlinkSync("data", at("link"));
-  for (let index = 0; index < fillers; index++) writeFileSync(at(`many/${index}`), noise(index % 8 ? 2000 : 5000, index + 9));
+  for (let index = 0; index < fillers; index++)
+    writeFileSync(at(`many/${index}`), noise(index % 8 ? 2000 : 5000, index + 9));
   return top;
 }
 
@@ -58,17 +61,25 @@ export async function makeSpecimen(options = "-O ^no-holes,quota", { devices = 1
   await mustInProcess([...imageOptions(images), "subvolume", "snapshot", "-r", "/", "/snap"]);
   const filesystem = await openImage(images, { writable: true });
   await transact(filesystem, (transaction) => {
-    setXattr(transaction, resolvePath(filesystem, Buffer.from("/small")), { name: Buffer.from("user.a"), value: Buffer.from("b") });
+    setXattr(transaction, resolvePath(filesystem, Buffer.from("/small")), {
+      name: Buffer.from("user.a"),
+      value: Buffer.from("b"),
+    });
   });
   filesystem.close();
   return images;
 }
 
 /** Opens images so that every write stays in memory. */
-export const openScratch = (images) => openForTest(images, { wrap: (device) => new OverlayDevice(device), onChunkDamage() {} });
+export const openScratch = (images) =>
+  openForTest(images, { wrap: (device) => new OverlayDevice(device), onChunkDamage() {} });
 
 /** Opens the same devices again, as a new command would. */
-export const reopen = ({ members }) => openFilesystem(members.map(({ device }) => device), { onChunkDamage() {} });
+export const reopen = ({ members }) =>
+  openFilesystem(
+    members.map(({ device }) => device),
+    { onChunkDamage() {} },
+  );
 
 /** The keys of the items that belong to a path of the top-level subvolume. */
 export function keysFor(filesystem, path) {

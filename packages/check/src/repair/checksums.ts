@@ -11,13 +11,13 @@ import {
   MiB,
   ObjectId,
   RangeSet,
-  readData,
   removeChecksums,
   storedChecksums,
   type Transaction,
   TreeId,
 } from "@btrfs-toolbox/core";
-import { Inspection, ifReadable } from "../inspection.ts";
+import { Inspection } from "../inspection.ts";
+import { isReadable } from "../rules/data.ts";
 import { dataAddressAt, storedRange } from "../walk/pointers.ts";
 import { listRoots } from "../walk/roots.ts";
 import { Walker } from "../walk/walker.ts";
@@ -80,11 +80,7 @@ function computeChecksums({ committed }: Transaction, logical: number, length: n
         number,
       ];
       if (run.sums.compare(sums, to, to + checksum.size, from, from + checksum.size) === 0) continue;
-      const isOnAnotherCopy = ifReadable(() => {
-        readData(committed, data.subarray(0, sectorSize), at);
-        return true;
-      });
-      if (isOnAnotherCopy) run.sums.copy(sums, to, from, from + checksum.size);
+      if (isReadable(committed, at)) run.sums.copy(sums, to, from, from + checksum.size);
     }
   }
   return sums;

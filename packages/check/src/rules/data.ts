@@ -1,5 +1,5 @@
 // The data itself against its checksums, on every mirror and through the parity.
-import { type Chunk, checkpoint, MiB, storedChecksums } from "@btrfs-toolbox/core";
+import { type Chunk, checkpoint, type Filesystem, MiB, readData, storedChecksums } from "@btrfs-toolbox/core";
 import type { FindingKind } from "../finding.ts";
 import type { RangeTable } from "../in-place.ts";
 import { type Inspection, ifReadable } from "../inspection.ts";
@@ -16,6 +16,15 @@ export interface BadData {
 
 /** Small enough to stay in the processor's cache between reading and hashing. */
 const STEP = MiB / 4;
+
+/** Whether some copy of a sector matches its checksum. */
+export function isReadable(filesystem: Filesystem, logical: number): boolean {
+  const read = (): boolean => {
+    readData(filesystem, Buffer.allocUnsafe(filesystem.sectorSize), logical);
+    return true;
+  };
+  return ifReadable(read) ?? false;
+}
 
 class DataCheck {
   readonly bad: BadData[] = [];
@@ -35,8 +44,10 @@ class DataCheck {
       const states = verdicts.map((verdict) => verdict?.[sector] ?? "good");
       const at = logical + sector * sectorSize;
       if (!states.includes("bad")) continue;
-      if (!states.includes("good")) this.note("data-lost", at, undefined, "every copy");
-      for (const [index, copy] of states.includes("good") ? copies.entries() : []) {
+      // With two bad columns in a RAID6 row, only one of the other ways to rebuild it works.
+      const isLost = !states.includes("good") && !isReadable(this.inspection.filesystem, at);
+      if (isLost) this.note("data-lost", at, undefined, "every copy");
+      for (const [index, copy] of isLost ? [] : copies.entries()) {
         if (states[index] !== "bad") continue;
         this.note(isRebuilt(chunk, copy) ? "data-parity" : "data-copy", at, copy, showCopy(chunk, copy));
       }
