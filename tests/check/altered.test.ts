@@ -18,10 +18,10 @@ const runs = (usual) => ({
   endOnFailure: true,
 });
 
-let specimen;
-let original;
+let specimen = [];
+let original = {};
 /** The addresses of the blocks of each tree. */
-let trees;
+let trees = [];
 
 beforeAll(async () => {
   specimen = await makeSpecimen(undefined, { fillers: 12 });

@@ -13,8 +13,8 @@ import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
 import { imageOptions, keysFor, makeSpecimen, readableFiles } from "./specimen.ts";
 
-let specimen;
-let original;
+let specimen = [];
+let original = {};
 
 beforeAll(async () => {
   specimen = await makeSpecimen(undefined, { fillers: 12 });

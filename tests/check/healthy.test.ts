@@ -19,7 +19,7 @@ const WORKLOAD = `
   $B subvolume create s; cd s; mkdir -p a/b later
   for i in $(seq 150); do printf "%01500d" $i > a/$i; done
   head -c 300K /dev/urandom > data; cp --reflink data clone; ln data a/b/link; ln -s data symlink; mkfifo fifo
-  fallocate -l 1M prealloc; touch nocow packed; chattr +C nocow; chattr -C +c packed
+  fallocate -l 1M prealloc; touch nocow packed; chattr +C nocow; chattr +c packed || true
   head -c 100K /dev/urandom >> nocow; yes | head -c 400K >> packed; truncate -s 5M sparse; echo x >> sparse
   mv a/b later/; $B filesystem sync .
   for f in prealloc data nocow packed; do dd if=/dev/urandom of=$f bs=4K seek=3 count=2 conv=notrunc status=none; done

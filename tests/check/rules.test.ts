@@ -12,8 +12,8 @@ import { copyImages } from "../support/power-cut.ts";
 import { CASES } from "./cases.ts";
 import { keysFor, makeSpecimen, mountedFiles, openScratch, readableFiles, reopen } from "./specimen.ts";
 
-let specimen;
-let original;
+let specimen = [];
+let original = {};
 
 beforeAll(async () => {
   specimen = await makeSpecimen();
