@@ -1,6 +1,17 @@
 import { truncateSync } from "node:fs";
 import { join } from "node:path";
-import { cellOf, InodeItem, locateCell, MIN_KEY, QgroupInfo, qgroupInfoKey, TreeId } from "@btrfs-toolbox/core";
+import {
+  cellOf,
+  InodeFlag,
+  InodeItem,
+  ItemType,
+  locateCell,
+  MIN_KEY,
+  makeKey,
+  QgroupInfo,
+  qgroupInfoKey,
+  TreeId,
+} from "@btrfs-toolbox/core";
 import { beforeAll, describe, expect, test } from "vitest";
 import { fingerprint } from "../engine/images.ts";
 import { findingsIn } from "../support/check.ts";
@@ -61,6 +72,17 @@ describe("check", () => {
   test("reports damage in a shared leaf for each snapshot", async () => {
     const images = await damaged((d, at) => d.setFields(5n, at("/many/5").inode, InodeItem, { nlink: 7 }));
     expect((await findingsIn(images)).map(({ path }) => `${path}`)).toEqual(["/many/5", "/snap/many/5"]);
+  });
+
+  test("takes the items of fs-verity for what they are", async () => {
+    const images = await damaged((d, at) => {
+      const { inode, number } = at("/sub/file");
+      d.setFields(256n, inode, InodeItem, { flags: InodeFlag.RO_VERITY });
+      d.putItem(256n, makeKey(number, ItemType.VERITY_DESC_ITEM, 0), Buffer.alloc(25));
+      d.putItem(256n, makeKey(number, ItemType.VERITY_DESC_ITEM, 1), Buffer.alloc(256));
+      d.putItem(256n, makeKey(number, ItemType.VERITY_MERKLE_ITEM, 0), Buffer.alloc(2048));
+    });
+    expect(await findingsIn(images)).toEqual([]);
   });
 
   test("finds an image that was cut short, and will not repair it", async () => {
@@ -171,6 +193,12 @@ describe("repair", () => {
   test("lists the files of a lost leaf", async () => {
     const [image] = await damaged((d, at) => d.flip(d.leafOf(5n, at("/many/5").extent) + 200));
     expect((await check("--repair", "--force", image)).stdout).toMatch(/had items in a lost block \(\/many\/5\)/);
+  });
+
+  test("makes a lost root again from its leaves", async () => {
+    const [image] = await damaged((d) => d.flip(d.filesystem.tree(257n).root.bytenr + 200));
+    expect(await mustInProcess(["check", "--repair", "--force", image])).toMatch(/found the \d+ children of the lost/);
+    expect(await filesIn(image)).toEqual(original);
   });
 
   test("computes lost checksums only on request", async () => {

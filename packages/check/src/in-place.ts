@@ -12,11 +12,6 @@ export function keyOffsetNumber(leaf: TreeBlock, slot: number): number {
   return readNumber(leaf.bytes, leaf.slotStart(slot) + KEY_OFFSET_AT);
 }
 
-/** Whether a 64-bit field is a multiple of a power of two. */
-export function isAligned(bytes: Uint8Array, at: number, unit: number): boolean {
-  return (readU32(bytes, at) & (unit - 1)) === 0;
-}
-
 /**
  * Folds 32 bits into a fingerprint. Two lists that must agree are compared by adding the fingerprints of one and
  * subtracting those of the other, in any order. Only where the sum is not zero is anything looked up.
@@ -35,14 +30,10 @@ export function mixNumber(fingerprint: number, value: number): number {
   return mix(mix(fingerprint, value >>> 0), (value / 2 ** 32) >>> 0);
 }
 
-/** A typed array that grows. */
-export class Column<T extends Float64Array | Int32Array | Uint8Array> {
+/** An array of numbers that grows, off the heap. */
+export class Column {
   length = 0;
-  private values: T;
-
-  constructor(private readonly Type: new (length: number) => T) {
-    this.values = new Type(1024);
-  }
+  private values = new Float64Array(64);
 
   at(index: number): number {
     return this.values[index] as number;
@@ -54,7 +45,7 @@ export class Column<T extends Float64Array | Int32Array | Uint8Array> {
 
   push(value: number): void {
     if (this.length === this.values.length) {
-      const larger = new this.Type(this.length * 2);
+      const larger = new Float64Array(this.length * 2);
       larger.set(this.values);
       this.values = larger;
     }
@@ -64,8 +55,10 @@ export class Column<T extends Float64Array | Int32Array | Uint8Array> {
 
 /** Ranges in ascending order, found by address. */
 export class RangeTable {
-  private readonly starts = new Column(Float64Array);
-  private readonly ends = new Column(Float64Array);
+  private readonly starts = new Column();
+  private readonly ends = new Column();
+  /** The last answer of `firstAfter`. Files tend to lie in the order in which they are met. */
+  private hint = 0;
 
   get count(): number {
     return this.starts.length;
@@ -97,6 +90,11 @@ export class RangeTable {
 
   /** The first range that ends after `address`, or `count`. */
   firstAfter(address: number): number {
+    for (let near = this.hint; near < Math.min(this.hint + 2, this.count); near++) {
+      if (this.start(near) > address || this.end(near) <= address) continue;
+      this.hint = near;
+      return near;
+    }
     let low = 0;
     let high = this.count;
     while (low < high) {
@@ -104,6 +102,7 @@ export class RangeTable {
       if (this.ends.at(middle) > address) high = middle;
       else low = middle + 1;
     }
+    this.hint = low;
     return low;
   }
 

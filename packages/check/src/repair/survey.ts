@@ -26,9 +26,9 @@ export interface Span {
 
 /** Every block, and every range that a file extent points to. They may overlap. */
 export class Usage {
-  private readonly starts = new Column(Float64Array);
+  private readonly starts = new Column();
   /** 0 for a tree block. */
-  private readonly lengths = new Column(Float64Array);
+  private readonly lengths = new Column();
 
   constructor(
     private readonly inspection: Inspection,

@@ -1,5 +1,6 @@
 // Reads the extent tree into a table, and judges each of its items by itself.
 import {
+  BLOCK_GROUP_KIND_MASK,
   BlockGroupFlag,
   type Chunk,
   compareInlineRefs,
@@ -9,7 +10,6 @@ import {
   ExtentFlag,
   ExtentHeader,
   type ExtentRef,
-  hasFlag,
   Incompat,
   ItemType,
   inlineRefSize,
@@ -39,10 +39,10 @@ import { type Inspection, ifReadable } from "../inspection.ts";
 export const Trait = { BLOCK: 1, BY_ADDRESS: 2, SHARED: 4, REACHED: 8, HELD_BY_OWNER: 16 } as const;
 
 export class ExtentTable extends RangeTable {
-  readonly traits = new Column(Uint8Array);
-  readonly generations = new Column(Float64Array);
+  readonly traits = new Column();
+  readonly generations = new Column();
   /** The fingerprints of the recorded references, less those of the pointers met so far. */
-  readonly balances = new Column(Int32Array);
+  readonly balances = new Column();
   /** Noted in passing, since they lie scattered among the extents. */
   readonly blockGroupKeys: Key[] = [];
   bytes = 0;
@@ -57,7 +57,7 @@ export class ExtentTable extends RangeTable {
 
   /** `size` is a block's level or the length of data, on which both sides have to agree too. */
   weigh(index: number, fingerprint: number, size: number, times: number): void {
-    this.balances.set(index, this.balances.at(index) + Math.imul(mixNumber(fingerprint, size) | 1, times));
+    this.balances.set(index, (this.balances.at(index) + Math.imul(mixNumber(fingerprint, size) | 1, times)) | 0);
   }
 }
 
@@ -66,6 +66,7 @@ const [DATA, BLOCK, FULL_BACKREF] = [ExtentFlag.DATA, ExtentFlag.TREE_BLOCK, Ext
   number,
   number,
 ];
+const DATA_CHUNK = Number(BlockGroupFlag.DATA);
 const FIELD = ExtentHeader.offsetOf;
 /** Colliding keyed data references take the next free offsets. */
 const MAX_HASH_DRIFT = 255n;
@@ -75,6 +76,7 @@ class ExtentLoader {
   /** The extent whose references are being read. */
   private open?: { leaf: TreeBlock; slot: number; start: number; size: number; isBlock: boolean; unlisted: number };
   private chunk?: Chunk;
+  private chunkKind = 0;
 
   constructor(private readonly inspection: Inspection) {}
 
@@ -144,12 +146,13 @@ class ExtentLoader {
 
   /** Leaves `chunk` at the chunk that holds the whole extent, if one does. */
   private placeProblem(start: number, length: number, isBlock: boolean): string | undefined {
-    let { chunk } = this;
+    const previous = this.chunk;
+    let chunk = previous;
     if (!chunk || start >= chunk.start + chunk.length) chunk = this.inspection.filesystem.volume.findChunk(start);
     this.chunk = chunk && start + length <= chunk.start + chunk.length ? chunk : undefined;
     if (!this.chunk) return "does not lie within a chunk";
-    const kinds = isBlock ? BlockGroupFlag.METADATA | BlockGroupFlag.SYSTEM : BlockGroupFlag.DATA;
-    return hasFlag(this.chunk.type, kinds)
+    if (this.chunk !== previous) this.chunkKind = Number(this.chunk.type & BLOCK_GROUP_KIND_MASK);
+    return this.chunkKind & (isBlock ? ~DATA_CHUNK : DATA_CHUNK)
       ? undefined
       : `lies in a chunk that is not for ${isBlock ? "metadata" : "data"}`;
   }
@@ -180,7 +183,8 @@ class ExtentLoader {
 
   private addKeyedRef(leaf: TreeBlock, slot: number): string | undefined {
     const { bytes } = leaf;
-    const [type, at] = [leaf.typeAt(slot), leaf.dataStart(slot)];
+    const type = leaf.typeAt(slot);
+    const at = leaf.dataStart(slot);
     if (this.open?.start !== readNumber(bytes, leaf.slotStart(slot))) return "is a reference to no extent";
     const problem = this.addRef(bytes, type, leaf.slotStart(slot) + KEY_OFFSET_AT, at);
     if (problem || type !== ItemType.EXTENT_DATA_REF) return problem;

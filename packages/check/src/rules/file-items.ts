@@ -26,7 +26,7 @@ import {
   u64,
 } from "@btrfs-toolbox/core";
 import type { Problem } from "../finding.ts";
-import { isAligned, KEY_OFFSET_AT, keyOffsetNumber, readNumber } from "../in-place.ts";
+import { KEY_OFFSET_AT, keyOffsetNumber, readNumber } from "../in-place.ts";
 import type { Inspection } from "../inspection.ts";
 
 export const CACHE_INODE_MODE = Mode.FILE | 0o600;
@@ -142,8 +142,9 @@ function extentProblem({ filesystem, maxGeneration }: Inspection, leaf: TreeBloc
     // A symlink's target may be as long as a path, whatever the sector size.
     return ramBytes > Math.max(sectorSize, 4096) ? `holds ${ramBytes} bytes inline, more than a sector` : undefined;
   }
-  const isWhole = SECTOR_FIELDS.every((field) => isAligned(bytes, at + field, sectorSize));
-  if (!isWhole || !isAligned(bytes, leaf.slotStart(slot) + KEY_OFFSET_AT, sectorSize)) return "is not in whole sectors";
+  let lowBits = readU32(bytes, leaf.slotStart(slot) + KEY_OFFSET_AT);
+  for (const field of SECTOR_FIELDS) lowBits |= readU32(bytes, at + field);
+  if ((lowBits & (sectorSize - 1)) !== 0) return "is not in whole sectors";
   const length = readNumber(bytes, at + EXTENT.numBytes);
   if (length === 0 || keyOffsetNumber(leaf, slot) + length >= 2 ** 64) return `has the length ${length}`;
   if (readNumber(bytes, at + EXTENT.diskBytenr) === 0) return undefined;

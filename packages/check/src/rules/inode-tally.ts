@@ -128,7 +128,8 @@ export class InodeTally {
       const nameAt = at + DirItem.size;
       const length = u16.read(bytes, at + ENTRY.nameLength);
       const target = mixField(0, bytes, at);
-      const [fileType, keyType] = [bytes[at + ENTRY.type] as number, bytes[at + Key.offsetOf.type] as number];
+      const fileType = bytes[at + ENTRY.type] as number;
+      const keyType = bytes[at + Key.offsetOf.type] as number;
       const name = mix(mix(this.fingerprint, nameHash(bytes, nameAt, nameAt + length)), target);
       const hashed = mix(mix(name, Salt.HASHED), fileType * 256 + keyType);
       let sum = isIndex ? hashed : -hashed;

@@ -79,7 +79,8 @@ export class InodeCheck {
     for (let slot = 0, count = leaf.count, low = -1, high = -1; slot < count; slot++) {
       const at = leaf.slotStart(slot);
       if (readU32(bytes, at) !== low || readU32(bytes, at + 4) !== high) {
-        [low, high] = [readU32(bytes, at), readU32(bytes, at + 4)];
+        low = readU32(bytes, at);
+        high = readU32(bytes, at + 4);
         tally = hasInodeNumber(bytes, at) ? new InodeTally(leaf.objectidAt(slot), mixField(0, bytes, at)) : undefined;
         if (tally) this.startInode(summary, tally);
       }

@@ -57,7 +57,8 @@ export function isInodeCache(objectid: bigint): boolean {
 
 /** Whether the object is numbered as an inode is, without making a bigint of it. */
 export function hasInodeNumber(bytes: Buffer, at: number): boolean {
-  const [low, high] = [readU32(bytes, at), readU32(bytes, at + 4)];
+  const low = readU32(bytes, at);
+  const high = readU32(bytes, at + 4);
   return high === 0 ? low >= 256 : high < 0xffff_ffff || low <= 0xffff_ff00;
 }
 

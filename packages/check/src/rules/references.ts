@@ -35,7 +35,8 @@ const FIELD = DiskExtent.offsetOf;
 /** Of the reference that a file extent item calls for when its leaf is named by its owner. */
 function dataFingerprint(leaf: TreeBlock, slot: number): number {
   const { bytes } = leaf;
-  const [keyAt, skipAt] = [leaf.slotStart(slot), leaf.dataStart(slot) + FIELD.offset];
+  const keyAt = leaf.slotStart(slot);
+  const skipAt = leaf.dataStart(slot) + FIELD.offset;
   const low = readU32(bytes, keyAt + KEY_OFFSET_AT) - readU32(bytes, skipAt);
   const high = readU32(bytes, keyAt + KEY_OFFSET_AT + 4) - readU32(bytes, skipAt + 4) - (low < 0 ? 1 : 0);
   const root = mixField(mix(0, ItemType.EXTENT_DATA_REF), bytes, BlockHeader.offsetOf.owner);

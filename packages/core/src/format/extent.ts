@@ -1,5 +1,4 @@
 import { damaged } from "../errors.ts";
-import { hasFlag } from "./features.ts";
 import { ItemType, Key } from "./key.ts";
 import { address, requireBytes, struct, toAddress, u8, u32, u64, type ValueOf } from "./struct.ts";
 import type { Item } from "./tree-block.ts";
@@ -50,9 +49,12 @@ export function inlineRefSize(type: number): number {
   }
 }
 
+const TREE_BLOCK_BIT = Number(ExtentFlag.TREE_BLOCK);
+
 /** Where the inline references start, for an item whose header is at `at`. */
 export function inlineRefsStart(keyType: number, bytes: Buffer, at: number): number {
-  const isBlock = keyType === ItemType.EXTENT_ITEM && hasFlag(ExtentHeader.get.flags(bytes, at), ExtentFlag.TREE_BLOCK);
+  const isBlock =
+    keyType === ItemType.EXTENT_ITEM && (u8.read(bytes, at + ExtentHeader.offsetOf.flags) & TREE_BLOCK_BIT) !== 0;
   return at + ExtentHeader.size + (isBlock ? TreeBlockInfo.size : 0);
 }
 
