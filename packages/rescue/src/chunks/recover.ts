@@ -14,6 +14,7 @@ import {
   hasFlag,
   Incompat,
   ItemType,
+  isUnreadable,
   type JobOptions,
   leadingMember,
   makeChunk,
@@ -135,8 +136,12 @@ function recoverDevItems({ filesystem, liveItems }: Scan): DevItem[] {
   );
 }
 
-async function recoverLayout(members: readonly SurveyedMember[], job: JobOptions): Promise<ChunkRecovery> {
-  const scan = await scanDevices(members, job);
+async function recoverLayout(
+  members: readonly SurveyedMember[],
+  readsAll: boolean,
+  job: JobOptions,
+): Promise<ChunkRecovery> {
+  const scan = await scanDevices(members, readsAll, job);
   const filesystem = await assemble(members);
   const { volume, superblock } = filesystem;
   const all = [...gatherClues(scan)];
@@ -160,7 +165,7 @@ async function recoverLayout(members: readonly SurveyedMember[], job: JobOptions
   return { chunks: [...volume.chunks], isIntact, write };
 }
 
-/** Reads all of every device, and writes nothing. It needs the root, device and extent trees to be whole. */
+/** Writes nothing. Unless the chunks are in order, it reads all of every device. It needs the root, device and extent trees to be whole. */
 export async function planChunkRecovery(
   members: readonly SurveyedMember[],
   job: JobOptions = {},
@@ -174,10 +179,14 @@ export async function planChunkRecovery(
     const reason = "a commit resets the zones of any chunk that was not found";
     throw new BtrfsError("unsupported", `${device.name} is zoned, and its chunk tree is not rebuilt: ${reason}`);
   }
-  // Before the long scan, with what can be told without the trees.
-  requireWritable(await assemble(members), [...ALLOWED, "replace"]);
   try {
-    return await recoverLayout(members, job);
+    const quick = await recoverLayout(members, false, {}).catch((error: unknown) => {
+      if (!isUnreadable(error)) throw error;
+    });
+    if (quick?.isIntact) return quick;
+    // Before the long scan, with what can be told without the trees.
+    requireWritable(await assemble(members), [...ALLOWED, "replace"]);
+    return await recoverLayout(members, true, job);
   } catch (error) {
     if (error instanceof BtrfsError && error.code === "damaged")
       error.message = `cannot rebuild the chunk tree: ${error.message}`;

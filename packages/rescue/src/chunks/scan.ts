@@ -97,14 +97,15 @@ class Sightings {
   }
 }
 
-export async function scanDevices(members: readonly Member[], job: JobOptions): Promise<Scan> {
+/** Without `readsAll`, it goes only by the superblock and the chunk tree. */
+export async function scanDevices(members: readonly Member[], readsAll: boolean, job: JobOptions): Promise<Scan> {
   const volume = new ScannedVolume();
   const filesystem = await assemble(members, volume);
   const { superblock, blocks } = filesystem;
   const sightings = new Sightings(superblock);
   const total = sum(members, ({ device }) => device.size);
   let before = 0;
-  for (const [devid, device] of volume.devices) {
+  for (const [devid, device] of readsAll ? volume.devices : []) {
     const onWindow = (done: number): void =>
       checkpoint(job, { phase: "scanning", unit: "bytes", done: before + done, total });
     for (const { position, block } of scanForBlocks(device, blocks, onWindow)) {
@@ -118,14 +119,21 @@ export async function scanDevices(members: readonly Member[], job: JobOptions): 
   }
   for (const item of unlessDamaged(() => decodeSystemChunks(superblock)) ?? [])
     sightings.add(unlessDamaged(() => makeChunk(item)));
-  for (const chunk of sightings.newestFirst()) unlessDamaged(() => volume.setChunk(chunk));
+  const mapSightings = (): void => {
+    for (const { start } of [...volume.chunks]) volume.removeChunk(start);
+    for (const chunk of sightings.newestFirst()) unlessDamaged(() => volume.setChunk(chunk));
+  };
+  mapSightings();
+  const liveItems = [...filesystem.tree(TreeId.CHUNK_TREE).items({ onUnreadable: () => {} })];
+  for (const item of liveItems) sightings.add(chunkIn(item));
+  mapSightings();
 
   // A plain tree, whose errors do not advise the very command that is running.
   const rootTree = new Tree(TreeId.ROOT_TREE, blocks, filesystem.tree(TreeId.ROOT_TREE).root);
   filesystem.trees.set(TreeId.ROOT_TREE, rootTree);
   return {
     filesystem,
-    liveItems: [...filesystem.tree(TreeId.CHUNK_TREE).items({ onUnreadable: () => {} })],
+    liveItems,
     sightings: new Map(sightings.newestFirst().map((chunk) => [chunk.start, chunk])),
     chunkTreeUuid: BlockHeader.get.chunkTreeUuid(rootTree.rootBlock().bytes),
   };
