@@ -368,6 +368,7 @@ export const CASES = [
   ["data-lost", /every copy .* \(\/data\)/, (d, at) => d.flip(at("/data").address + 5000), { stays: true }],
 
   ["root-item", /last snapshot 99/, root(FS, { lastSnapshot: 99n })],
+  ["root-item", /second generation 99/, root(256n, { generationV2: 99n })],
   ["root-item", /has the flags/, root(256n, { flags: 8n })],
   ["root-item", /top directory/, root(256n, { rootDirId: 7n })],
   ["root-missing", /data reloc/, (d) => d.removeItem(ROOT, rootKey(d, TreeId.DATA_RELOC_TREE))],

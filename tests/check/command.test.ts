@@ -140,6 +140,14 @@ describe("check", () => {
     },
   );
 
+  test("refuses a device of another filesystem", async () => {
+    const [stranger] = await makeSpecimen("", { fillers: 0 });
+    expect(await check("--image", stranger, specimen[0])).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/ERROR: .* is not a device of/),
+    });
+  });
+
   test("answers as btrfsck, and fsck.btrfs only looks for the device", async () => {
     expect((await inProcess(["-p", specimen[0]], { program: "btrfsck" })).stdout).toContain("no error found");
     expect(await inProcess(["-a", specimen[0]], { program: "fsck.btrfs" })).toMatchObject({ status: 0, stdout: "" });

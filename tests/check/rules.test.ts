@@ -59,11 +59,19 @@ describe("each rule finds its damage, and repair mends it", () => {
     expect(said.join("\n")).toMatch(new RegExp(`^${one.kind}: .*${one.words.source}`, "m"));
     expect(after.findings).toEqual(one.stays ? before.findings : []);
     expect(changes.length === 0).toBe(one.stays === true);
+    if (one.stays) return;
+    const files = readableFiles(await reopen(filesystem));
+    expect(apartFrom(one.changes, files)).toEqual(apartFrom(one.changes, original));
   });
 });
 
+/** Mounting takes time, so the first case of each kind stands for the others. BTRFS_RUNS asks for them all. */
+const SAMPLE = CASES.filter(({ stays }) => !stays).filter(
+  ({ kind }, index, all) => process.env.BTRFS_RUNS || kind === "block-lost" || all[index - 1]?.kind !== kind,
+);
+
 describeWith(["kernel", "reference"], "the kernel finds the files as they were, and can go on", () => {
-  test.each(CASES.filter(({ stays }) => !stays))("$kind: $words", async (one) => {
+  test.each(SAMPLE)("$kind: $words", async (one) => {
     const images = await damaged(one);
     expect((await repair(images)).after.findings).toEqual([]);
     referenceCheck(images);

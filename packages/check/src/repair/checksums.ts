@@ -57,7 +57,8 @@ function rangesWithChecksums(inspection: Inspection): RangeSet {
       for (let slot = 0; isFileTree(id) && block.level === 0 && slot < block.count; slot++) {
         const extent = dataAddressAt(block, slot) === 0 ? undefined : DiskExtent.read(block.dataAt(slot));
         const inode = extent?.type === FileExtentType.REGULAR && inspection.get(id, inodeKey(block.objectidAt(slot)));
-        if (!extent || !inode || hasFlag(InodeItem.get.flags(inode), InodeFlag.NODATASUM)) continue;
+        if (!extent || !inode) continue;
+        if (!extent.compression && hasFlag(InodeItem.get.flags(inode), InodeFlag.NODATASUM)) continue;
         const [start, length] = storedRange(extent);
         ranges.add(start, start + length);
       }

@@ -5,7 +5,6 @@ import {
   BlockGroupFlag,
   BtrfsError,
   type Chunk,
-  decodeRootItem,
   type Filesystem,
   hasFlag,
   type Item,
@@ -31,6 +30,7 @@ import { absentTrees } from "../rules/root-items.ts";
 import { dropProgress, listRoots, type Root } from "../walk/roots.ts";
 import { fillExtentTree } from "./extent-tree.ts";
 import { ItemMender } from "./items.ts";
+import { reviveNodes } from "./lost.ts";
 import { Rewriter } from "./rewrite.ts";
 import { recordSpace } from "./space.ts";
 import { ALLOWED, change, type Mend, type Workshop } from "./step.ts";
@@ -80,12 +80,14 @@ function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: big
   const isGoing = dropProgress(root) !== undefined;
   if (isGoing && id === TreeId.TREE_RELOC) return undefined;
   const renewed = isGoing || DERIVED.includes(id) ? rewriter.emptyTree(id) : rewriter.rewrite(id, pointer);
+  // A kernel before 3.6 leaves the second generation behind, which voids the fields after it.
+  const isStale = item.generationV2 < minBigint(item.generation, renewed.generation);
   return {
     ...item,
     ...renewed,
     ...(isGoing || item.dropLevel > MAX_LEVEL ? { dropProgress: MIN_KEY, dropLevel: 0 } : {}),
     ...(DERIVED.includes(id) ? { bytesUsed: 0n } : {}),
-    generationV2: renewed.generation,
+    generationV2: isStale ? item.generationV2 : renewed.generation,
     lastSnapshot: minBigint(item.lastSnapshot, now),
     flags: item.flags & ~unknownFlags(RootFlag, item.flags),
     rootDirId: isSubvolumeId(id) ? ObjectId.ROOT_DIR : item.rootDirId,
@@ -107,7 +109,7 @@ function rewriteTrees({ filesystem }: Workshop, rewriter: Rewriter, roots: reado
       const next = renewed.get(showKey(item.key));
       if (!next) return [];
       const data = RootItem.encode(next).subarray(0, item.data.length);
-      return [data.equals(RootItem.encode(decodeRootItem(item.data))) ? item : { key: item.key, data }];
+      return [data.equals(item.data) ? item : { key: item.key, data }];
     });
   const tops = [TreeId.CHUNK_TREE, TreeId.ROOT_TREE].map((id) => {
     const edit = id === TreeId.ROOT_TREE ? renewItems : undefined;
@@ -122,6 +124,7 @@ export const rebuild: Mend = async (workshop, findings) => {
   const { filesystem, job, say } = workshop;
   const before = new Inspection(filesystem, job);
   const oldRoots = listRoots(before);
+  if (findings.some(({ kind }) => kind === "block-lost")) reviveNodes(before, oldRoots, say);
   const usage = new Usage(before, oldRoots);
   const disputed = findings.flatMap(({ kind, logical }) => (kind === "extent-reference" && logical ? [logical] : []));
   const plan = new DataPlan(before, usage, disputed);

@@ -164,7 +164,7 @@ class Repair {
       await mend({ filesystem, job: options, say: (message, path) => changes.push({ message, path }) }, findings);
     } catch (error) {
       const isRefused = isInPlace && error instanceof BtrfsError && error.code === "unsupported";
-      if (!isRefused && (!isUnreadable(error) || error.code === "io")) throw error;
+      if (!isRefused && (!isUnreadable(error) || error.code === "io" || findings.length === 0)) throw error;
       options.onWarning?.(`a step of the repair was given up: ${(error as Error).message}`);
       filesystem.resetTrees();
       for (const { id, root } of roots) filesystem.tree(id).root = root;

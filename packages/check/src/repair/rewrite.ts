@@ -12,13 +12,13 @@ import {
   minBigint,
   showBlock,
   showKey,
-  TreeBlock,
+  type TreeBlock,
   TreeId,
 } from "@btrfs-toolbox/core";
 import { type Inspection, ifReadable } from "../inspection.ts";
 import { type Child, inKeyOrder, mayOwn, packLeaf, packNode } from "../walk/salvage.ts";
 import type { ItemMender } from "./items.ts";
-import { childrenOnRecord, type Hole, listLosses } from "./lost.ts";
+import { blankBlock, type Hole, listLosses } from "./lost.ts";
 import type { Workshop } from "./step.ts";
 
 interface Subtree extends Child {
@@ -57,8 +57,7 @@ export class Rewriter {
     const { inspection } = this;
     Object.assign(this, { tree, edit, floor: undefined, holes: [] });
     const { blocks, superblock } = inspection.filesystem;
-    const block =
-      ifReadable(() => blocks.read(pointer, tree)) ?? this.replaceLost({ ...pointer, level: pointer.level ?? 0 });
+    const block = ifReadable(() => blocks.read(pointer, tree)) ?? this.dropLost(pointer);
     const ceiling = minBigint(pointer.generation || superblock.generation, superblock.generation);
     const isSoundAndEmpty = block?.count === 0 && block.owner === tree && !this.options.damaged.has(block.bytenr);
     const root = block && !isSoundAndEmpty ? this.visit(block, ceiling, undefined, true) : undefined;
@@ -70,29 +69,14 @@ export class Rewriter {
   emptyTree(tree: bigint): Required<BlockPointer> {
     this.tree = tree;
     const { generation } = this.inspection.filesystem.superblock;
-    return { bytenr: this.store(this.blank(0), generation, true), level: 0, generation };
+    return {
+      bytenr: this.store(blankBlock(this.inspection.filesystem, { owner: tree }), generation, true),
+      level: 0,
+      generation,
+    };
   }
 
-  private blank(level: number): TreeBlock {
-    const { filesystem } = this.inspection;
-    const bytes = Buffer.alloc(filesystem.nodeSize);
-    const chunkTreeUuid = BlockHeader.get.chunkTreeUuid(filesystem.tree(TreeId.CHUNK_TREE).rootBlock().bytes);
-    BlockHeader.write(bytes, 0, {
-      chunkTreeUuid,
-      level,
-      owner: this.tree,
-      generation: filesystem.superblock.generation,
-    });
-    return new TreeBlock(bytes);
-  }
-
-  /** A node can be made again from what the extent tree says of its children. A leaf cannot. */
-  private replaceLost(hole: Hole): TreeBlock | undefined {
-    const children = childrenOnRecord(this.inspection, this.tree, hole);
-    if (children.length > 0) {
-      this.options.say(`found the ${children.length} children of the lost ${showBlock(hole.bytenr, this.tree)}`);
-      return packNode(this.blank(hole.level), children);
-    }
+  private dropLost(hole: Hole): undefined {
     this.options.say(`dropped the lost ${showBlock(hole.bytenr, this.tree)}`);
     this.holes.push(hole);
     return undefined;
@@ -105,7 +89,7 @@ export class Rewriter {
     const content = level === 0 ? this.visitLeaf(block, limit) : this.visitNode(block, generation, limit);
     if (content.count === 0) return undefined;
     const isOwnRoot = !isRoot || block.owner === this.tree || this.tree === TreeId.TREE_RELOC;
-    const stays = content === block && generation === block.generation && isOwnRoot && bytenr !== 0;
+    const stays = content === block && generation === block.generation && isOwnRoot;
     const child = stays && !this.options.damaged.has(bytenr) ? bytenr : this.store(content, generation, !isOwnRoot);
     if (child !== bytenr && this.options.damaged.has(bytenr))
       this.options.say(`rewrote ${showBlock(bytenr, this.tree)}`);
@@ -145,7 +129,7 @@ export class Rewriter {
       else {
         // Either the parent's key for the next child, or that child's own first key, may be the one that is too low.
         const next = slot + 1 < node.count ? laterOf(node.keyAt(slot + 1), read(slot + 1)?.keyAt(0)) : limit;
-        const block = read(slot) ?? this.replaceLost({ bytenr, level: node.level - 1, from, limit: next });
+        const block = read(slot) ?? this.dropLost({ bytenr, from, limit: next });
         child = block && this.visit(block, minBigint(node.childGenerationAt(slot) || generation, generation), next);
         if (child && isFileTree(this.tree)) this.done.set(bytenr, child);
       }

@@ -19,6 +19,7 @@ import { isKnownTree } from "./items.ts";
 function itemProblem({ maxGeneration }: Inspection, id: bigint, item: RootItem): string | undefined {
   for (const [name, generation] of Object.entries({
     generation: item.generation,
+    "second generation": item.generationV2,
     "last snapshot": item.lastSnapshot,
   })) {
     if (generation > maxGeneration)

@@ -25,7 +25,7 @@ import type { FindingKind } from "../finding.ts";
 import type { Inspection } from "../inspection.ts";
 import type { Root } from "../walk/roots.ts";
 
-export function subvolumesAmong(roots: readonly Root[]): Map<bigint, RootItem> {
+function subvolumesAmong(roots: readonly Root[]): Map<bigint, RootItem> {
   return new Map(roots.flatMap(({ id, item }) => (item && isSubvolumeId(id) ? [[id, item]] : [])));
 }
 
@@ -99,7 +99,7 @@ export function checkSubvolumes(inspection: Inspection, roots: readonly Root[]):
 }
 
 /** The keys under which a subvolume has to be listed. */
-export function uuidKeysOf({ uuid, receivedUuid }: RootItem): Key[] {
+function uuidKeysOf({ uuid, receivedUuid }: RootItem): Key[] {
   const types: UuidItemType[] = [ItemType.UUID_KEY_SUBVOL, ItemType.UUID_KEY_RECEIVED_SUBVOL];
   return [uuid, receivedUuid].flatMap((one, index) => (one === NIL_UUID ? [] : [uuidKey(one, types[index])]));
 }
@@ -111,7 +111,9 @@ export function checkUuidTree(inspection: Inspection, roots: readonly Root[]): v
   // The kernel brings a tree that is absent or behind up to date.
   if (generation !== uuidTreeGeneration || !roots.some(({ id }) => id === tree) || !inspection.isWhole(tree)) return;
   for (const [id, item] of subvolumesAmong(roots)) {
-    for (const key of item.refs > 0 && id !== TreeId.FS_TREE ? uuidKeysOf(item) : []) {
+    for (const key of item.refs > 0 && id !== TreeId.FS_TREE && item.generationV2 === item.generation
+      ? uuidKeysOf(item)
+      : []) {
       const data = inspection.get(tree, key) ?? Buffer.alloc(0);
       const listed = Array.from({ length: data.length / u64.size }, (_, index) => u64.read(data, index * u64.size));
       if (!listed.includes(id))

@@ -111,7 +111,17 @@ function checkDevices(inspection: Inspection): void {
 }
 
 export async function checkSuperblocks(inspection: Inspection): Promise<void> {
-  for (const member of inspection.filesystem.members) await checkCopies(inspection, member);
+  const { members, volume, superblock } = inspection.filesystem;
+  for (const member of members) {
+    // Opening lets any device pass when it is told to bear with a damaged chunk tree.
+    if (member.superblock.fsid !== superblock.fsid && ![...volume.devices.values()].includes(member.device)) {
+      throw new BtrfsError(
+        "invalid-argument",
+        `${member.device.name} is not a device of the filesystem ${superblock.fsid}`,
+      );
+    }
+    await checkCopies(inspection, member);
+  }
   checkFields(inspection);
   checkSystemChunks(inspection);
   checkDevices(inspection);

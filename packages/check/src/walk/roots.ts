@@ -5,7 +5,7 @@ import {
   ItemType,
   isFileTree,
   type Key,
-  type RootItem,
+  RootItem,
   rootPointer,
   TreeId,
 } from "@btrfs-toolbox/core";
@@ -39,7 +39,8 @@ export function listRoots(inspection: Inspection): Root[] {
   }));
   inspection.eachItem(TreeId.ROOT_TREE, "root-item", ({ key, data }) => {
     if (key.type !== ItemType.ROOT_ITEM) return;
-    const item = decodeRootItem(data);
+    // Where the two generations differ, one may be damaged, and repair must not lose the fields that follow.
+    const item = data.length === RootItem.size ? RootItem.read(data) : decodeRootItem(data);
     roots.push({ id: key.objectid, pointer: rootPointer(item), key, item });
   });
   const rank = (root: Root): number => (isLiveFileTree(root) ? 1 : isFileTree(root.id) ? 2 : 0);
