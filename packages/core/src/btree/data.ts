@@ -49,6 +49,9 @@ export function readData(filesystem: Filesystem, into: Buffer, logical: number, 
   volume.read(into, logical);
   let verified = 0;
   for (const run of storedChecksums(filesystem, logical, into.length)) {
+    verified += run.length;
+    const from = run.logical - logical;
+    if (checksum.vouchesFor(into.subarray(from, from + run.length), run.sums, sectorSize)) continue;
     for (let done = 0, sumAt = 0; done < run.length; done += sectorSize, sumAt += checksum.size) {
       const at = run.logical + done;
       const sector = into.subarray(at - logical, at - logical + sectorSize);
@@ -57,7 +60,6 @@ export function readData(filesystem: Filesystem, into: Buffer, logical: number, 
         if (!checksum.matches(sector, run.sums, sumAt)) throw damaged(`the data at ${at} has a wrong checksum`);
       });
     }
-    verified += run.length;
   }
   if (options.requireChecksums && verified < into.length) throw damaged(`the data at ${logical} lacks checksums`);
 }

@@ -1,6 +1,6 @@
 import { BtrfsError } from "../errors.ts";
 import { CHECKSUM_FIELD_SIZE, writeU32 } from "../format/index.ts";
-import { crc32c } from "./crc32c.ts";
+import { crc32c, joinCrc32c } from "./crc32c.ts";
 
 export interface ChecksumKind {
   /** As the superblock stores it. */
@@ -41,6 +41,13 @@ export class Checksum {
     this.digest(data, this.computed, 0);
     for (let index = 0; index < this.size; index++) if (this.computed[index] !== stored[at + index]) return false;
     return true;
+  }
+
+  /** A quicker way to know that a long run of sectors is good. Where it says no, each has to be tried. */
+  vouchesFor(data: Uint8Array, sums: Buffer, sectorSize: number): boolean {
+    return (
+      this.kind.name === "crc32c" && data.length >= 64 * sectorSize && crc32c(data) === joinCrc32c(sums, sectorSize)
+    );
   }
 
   /** One checksum for each sector of `data`, end to end. */

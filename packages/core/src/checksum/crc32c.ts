@@ -25,3 +25,28 @@ export function rawCrc32c(seed: number, bytes: Uint8Array, start = 0, end = byte
   for (let at = start; at < end; at++) crc = (TABLE[(crc ^ (bytes[at] as number)) & 0xff] as number) ^ (crc >>> 8);
   return crc >>> 0;
 }
+
+const carryTables = new Map<number, Int32Array>();
+
+/** What each value of each byte of a sum becomes when `length` more bytes follow. */
+function carryTable(length: number): Int32Array {
+  let table = carryTables.get(length);
+  if (table) return table;
+  const zeros = new Uint8Array(length);
+  const base = crc32c(zeros);
+  table = Int32Array.from({ length: 1024 }, (_, at) => crc32c(zeros, ((at & 0xff) << (8 * (at >> 8))) >>> 0) ^ base);
+  carryTables.set(length, table);
+  return table;
+}
+
+/** The CRC-32C of pieces of one length together, from the sums of each, end to end. */
+export function joinCrc32c(sums: Buffer, pieceLength: number): number {
+  const table = carryTable(pieceLength);
+  let joined = 0;
+  for (let at = 0; at < sums.length; at += 4) {
+    let next = sums.readInt32LE(at);
+    for (let byte = 0; byte < 4; byte++) next ^= table[256 * byte + ((joined >>> (8 * byte)) & 0xff)] as number;
+    joined = next;
+  }
+  return joined >>> 0;
+}
