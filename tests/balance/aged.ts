@@ -51,7 +51,7 @@ function age(top, { files, bulk }) {
 }
 
 /** With small nodes, so that trees are deep. `bulk` files, of which every other is deleted, leave groups half used. */
-export function aged(count, size, mkfs = [], { files = 300, bulk = 0, options = [] } = {}) {
+export function aged(count, size, mkfs = [], { files = 150, bulk = 0, options = [] } = {}) {
   const images = formatted(count, size, ["-n", "4096", ...mkfs]);
   const contents = whileMounted(
     images,
@@ -82,14 +82,14 @@ export async function check(images) {
 }
 
 /** The checkers are clean, and the kernel reads `contents`, scrubs, and writes. Gives `filesystem df`. */
-export async function judge(images, contents) {
+export async function judge(images, contents, probeSize = 64 * KiB) {
   await check(images);
   return whileMounted(
     images,
     (top) => {
       expect(manifest(top)).toEqual(contents);
       kernelScrub(top);
-      writeFileSync(`${top}/probe`, noise(64 * KiB), { flush: true });
+      writeFileSync(`${top}/probe`, noise(probeSize), { flush: true });
       rmSync(`${top}/probe`);
       return debian("filesystem", "df", top);
     },

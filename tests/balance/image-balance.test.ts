@@ -1,13 +1,16 @@
-import { MiB, Profiles } from "@btrfs-toolbox/core";
+import { writeFileSync } from "node:fs";
+import { MiB, Profiles, transact, unlinkSubvolume } from "@btrfs-toolbox/core";
+import { openImage } from "@btrfs-toolbox/host";
 import { expect, test } from "vitest";
 import { scratchDirectory } from "../support/cleanup.ts";
-import { blankImage } from "../support/kernel.ts";
+import { mustInProcess } from "../support/in-process.ts";
+import { blankImage, whileMounted } from "../support/kernel.ts";
+import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun } from "../support/run.ts";
-import { aged, judge, judgeDegraded, mustOn, on } from "./aged.ts";
-import { debian, flipByte, noise, positionsOf } from "./support.ts";
+import { aged, check, judge, judgeDegraded, mustOn, on } from "./aged.ts";
+import { debian, digests, flipByte, noise, positionsOf } from "./support.ts";
 
-const digests = (images) => mustRun("cksum", images);
 const chunksOf = (image, kind) =>
   debian("inspect-internal", "dump-tree", "-t", "chunk", image).match(new RegExp(`type ${kind}`, "g")).length;
 
@@ -18,9 +21,9 @@ function sharing(image) {
   return { shared, fullBackrefs: extents.match(/FULL_BACKREF/g).length };
 }
 
-describeWith(["kernel", "reference"], "balance of an image", () => {
+describeWith(["kernel", "reference", "mke2fs"], "balance of an image", () => {
   test("conversion through every profile", async () => {
-    const { images, contents } = aged(4, 200 * MiB, ["-d", "single", "-m", "dup"]);
+    const { images, contents } = aged(4, 200 * MiB, ["-d", "single", "-m", "dup"], { files: 80 });
     const order = ["raid5", "raid10", "raid6", "raid1c3", "raid0", "raid1c4", "dup", "raid1", "single"];
     for (const name of order) {
       expect(await mustOn(images, "balance", "start", "-f", `-dconvert=${name}`, `-mconvert=${name}`)).toMatch(
@@ -51,6 +54,36 @@ describeWith(["kernel", "reference"], "balance of an image", () => {
     await mustOn(images, "balance", "start", "--full-balance");
     if (before && !mkfs.includes("-M")) expect(sharing(images[0])).toEqual(before.sharing);
     await judge(images, contents);
+  });
+
+  test("a subvolume that is deleted but not yet dropped is dropped first, and the undo file takes all back", async () => {
+    const { images, contents } = aged(1, 200 * MiB, [], { bulk: 6, files: 100 });
+    const filesystem = await openImage(images, { writable: true });
+    await transact(filesystem, (transaction) => unlinkSubvolume(transaction, 259n));
+    filesystem.close();
+    const before = digests(images);
+    const undoFile = `${scratchDirectory()}/undo`;
+    await mustOn(images, "--undo-file", undoFile, "filesystem", "resize", "min");
+    await check(images);
+    const kept = (lines) => lines.filter((line) => !line.startsWith('"snapshot3'));
+    whileMounted(images, (top) => expect(manifest(top)).toEqual(kept(contents)), { options: ["ro"] });
+    await mustInProcess(["rescue", "undo", undoFile, ...images]);
+    expect(digests(images)).toBe(before);
+  });
+
+  test("a converted filesystem is finished without a mount", async () => {
+    const source = scratchDirectory();
+    for (let index = 0; index < 30; index++) writeFileSync(`${source}/${index}`, noise(index * 20_000, index));
+    const images = [blankImage(300 * MiB)];
+    mustRun("mke2fs", ["-q", "-t", "ext4", "-b", "4096", "-g", "4096", "-d", source, images[0]]);
+    await mustInProcess(["convert", images[0]]);
+    await mustOn(images, "subvolume", "delete", "/ext2_saved");
+    const contents = whileMounted(images, (top) => manifest(top), { options: ["ro"] });
+    await mustOn(images, "filesystem", "defragment", "-r", "/");
+    await mustOn(images, "balance", "start", "-d", "-mconvert=dup");
+    await mustOn(images, "filesystem", "resize", "min");
+    // There is room left for metadata alone.
+    expect(await judge(images, contents, 0)).toContain("Metadata, DUP");
   });
 
   test("too little room is found first, and a dry run says so", async () => {

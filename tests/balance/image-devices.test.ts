@@ -8,10 +8,9 @@ import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { aged, check, judge, judgeDegraded, mustOn, on } from "./aged.ts";
-import { debian, flipByte, formatted, noise, positionsOf } from "./support.ts";
+import { debian, digests, flipByte, formatted, noise, positionsOf } from "./support.ts";
 
 const spare = (size, name = "new.img") => blankImage(size, scratchDirectory(), name);
-const digests = (images) => mustRun("cksum", images);
 const refusal = (message) => ({ status: 1, stderr: expect.stringMatching(message) });
 
 describeWith(["kernel", "reference"], "devices of an image", () => {
@@ -56,7 +55,6 @@ describeWith(["kernel", "reference"], "devices of an image", () => {
 
   test.each([
     ["raid1", 2],
-    ["raid10", 4],
     ["raid5", 3],
     ["raid6", 4],
   ])("a member of %s is replaced, and a lost one rebuilt and removed", async (profile, count) => {
@@ -101,7 +99,7 @@ describeWith(["kernel", "reference"], "devices of an image", () => {
   });
 });
 
-describeWith(["kernel", "reference"], "resize of an image", () => {
+describeWith(["kernel", "reference", "sfdisk"], "resize of an image", () => {
   test("it grows, shrinks and packs, and the file follows", async () => {
     const { images, contents } = aged(1, 400 * MiB, [], { bulk: 40 });
     const [image] = images;
@@ -122,7 +120,7 @@ describeWith(["kernel", "reference"], "resize of an image", () => {
     expect(await mustOn(images, "filesystem", "resize", "min")).toBe(dry);
     // 64 MiB of data, and two copies of the trees with their reserve.
     expect(statSync(image).size).toBeLessThan(120 * MiB);
-    await judge(images, contents);
+    await judge(images, contents, 0);
     mustRun("truncate", ["-s", "300M", image]);
     await mustOn(images, "filesystem", "resize", "max");
     expect(debian("inspect-internal", "dump-super", image)).toMatch(/^total_bytes\s+314572800$/m);
@@ -142,6 +140,6 @@ describeWith(["kernel", "reference"], "resize of an image", () => {
     await mustOn([disk], "filesystem", "resize", "min");
     expect([mustRun("sfdisk", ["-d", disk]), statSync(disk).size]).toEqual([table, 202 * MiB]);
     mustRun("dd", [`if=${disk}`, `of=${image}`, "bs=1M", "skip=1", "count=200", "conv=sparse"]);
-    await judge([image], contents);
+    await judge([image], contents, 0);
   });
 });

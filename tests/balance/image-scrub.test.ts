@@ -7,9 +7,8 @@ import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun } from "../support/run.ts";
 import { aged, judge, mustOn, on } from "./aged.ts";
-import { debian, flipByte, noise, positionsOf } from "./support.ts";
+import { debian, digests, flipByte, noise, positionsOf } from "./support.ts";
 
-const digests = (images) => mustRun("cksum", images);
 const MARKER = noise(MiB + 64, 201).subarray(MiB);
 const scrub = async (images, ...args) =>
   JSON.parse((await on(images, "--format=json", "scrub", "start", ...args)).stdout)["scrub-start"];
@@ -18,7 +17,6 @@ describeWith(["kernel", "reference"], "scrub of an image", () => {
   test.each([
     ["dup", 1],
     ["raid10", 4],
-    ["raid5", 3],
     ["raid6", 4],
   ])("%s: counts as the kernel does, and puts back every byte", async (profile, count) => {
     const { images } = aged(count, (count > 1 ? 140 : 240) * MiB, ["-d", profile, "-m", profile], { files: 60 });

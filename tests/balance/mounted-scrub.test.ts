@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { kernelScrub, mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
-import { mustBtrfs, mustRun, REFERENCE } from "../support/run.ts";
+import { btrfs, mustBtrfs, mustRun, REFERENCE } from "../support/run.ts";
 import { debian, flipByte, mounted, noise, positionsOf, started, until } from "./support.ts";
 
 function filled(count, size, options = ["-d", "raid1"]) {
@@ -104,6 +104,23 @@ Total to scrub:   2.\\d\\dMiB\nRate:             .*/s\nError summary:    no erro
     }
     await mustInProcess(["scrub", "limit", "-a", "-l", "0", path]);
     await mustInProcess(["scrub", "resume", "-B", path]);
+  });
+
+  test("a terminal shows a bar with an estimate, and an ordinary user is told that root is needed", async () => {
+    const { path } = filled(1, 12 * MiB, []);
+    const { stderr } = await inProcess(["scrub", "start", "-B", "--limit", "5M", path], { columns: 100 });
+    expect(stderr).toMatch(/scrubbing .*░.* \d+% of .* left/);
+    for (const words of [
+      ["scrub", "start"],
+      ["scrub", "status"],
+      ["balance", "start", "-dusage=0"],
+      ["filesystem", "resize", "max"],
+    ]) {
+      expect(btrfs([...words, path], { uid: 65534 })).toMatchObject({
+        status: 1,
+        stderr: expect.stringContaining("root is needed"),
+      });
+    }
   });
 
   test("a scrub of one device keeps the records of the others, and is reported alone", async () => {

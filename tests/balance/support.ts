@@ -9,6 +9,9 @@ import { LAUNCHER, mustRun, REFERENCE } from "../support/run.ts";
 
 export const debian = (...args) => mustRun(REFERENCE.btrfs, args);
 
+/** Changes with any byte of the images. */
+export const digests = (images) => mustRun("cksum", images);
+
 /** Bytes that do not compress, and depend only on the seed. */
 export function noise(length, seed = 0) {
   return createCipheriv("aes-128-ctr", Buffer.alloc(16, seed), Buffer.alloc(16)).update(Buffer.alloc(length));

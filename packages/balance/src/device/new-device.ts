@@ -4,7 +4,8 @@ import type { NewDevice } from "../volumes.ts";
 
 export function wipeNewDevice(device: Device, { discard = true, onDiscard }: NewDevice): void {
   if (discard && device.discard) {
-    onDiscard?.(device.size);
+    // For an image file it is only a hole.
+    if (!device.resize) onDiscard?.(device.size);
     device.discard(0, device.size);
   }
   wipeSignatures(device);

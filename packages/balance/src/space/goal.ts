@@ -17,6 +17,9 @@ export interface Goal {
 export const targetProfile = (goal: Goal, chunk: Chunk): Profile =>
   goal.conversions?.get(kindOf(chunk)) ?? chunk.profile;
 
+/** Whether a device stays, and gets smaller. */
+export const isShrinking = (goal: Goal): boolean => [...goal.sizes.values()].some((size) => size > 0);
+
 export type Step = { readonly bytes: number } & (
   | { readonly action: "create"; readonly chunk: Chunk }
   /** The group at the same address is copied to these stripes; or, for "trim", loses its unused end. */

@@ -1,6 +1,6 @@
 // Works out, before anything moves, whether and how a goal can be reached.
 import { BtrfsError, formatSize } from "@btrfs-toolbox/core";
-import type { Goal, Step } from "./goal.ts";
+import { type Goal, isShrinking, type Step } from "./goal.ts";
 import type { Layout } from "./layout.ts";
 import { Planner } from "./planner.ts";
 
@@ -46,6 +46,7 @@ export function makePlan(layout: Layout, goal: Goal): Plan {
     if (slack !== undefined) planner.squeeze(slack);
     if (clearsOut) planner.clearOut();
     planner.moveAll();
+    if (isShrinking(goal)) planner.requireReserves();
     if (planner.missing.size === 0) return { steps: planner.steps, shortfalls: [] };
     shortfalls = Array.from(planner.missing, ([what, bytes]) => ({ what, bytes }));
   }

@@ -10,20 +10,24 @@ import {
   rowLength,
   sum,
 } from "@btrfs-toolbox/core";
-import { type Goal, inPouringOrder, type Step, targetProfile } from "./goal.ts";
+import { type Goal, inPouringOrder, isShrinking, type Step, targetProfile } from "./goal.ts";
 import { type Extent, holdsTrees, kindOf, type Layout, type LayoutGroup } from "./layout.ts";
 import { type Group, isWithin, type Limits, SpaceModel } from "./model.ts";
 
-/** Free space that trees need, to be changed by us and by the kernel after us. Never more than there is. */
+const freeIn = (groups: readonly LayoutGroup[]): number => sum(groups, ({ chunk, used }) => chunk.length - used);
+
+/** Free space that the groups of one kind need, for their trees to be changed by us and by the kernel after us. */
 function reserveFor(kind: bigint, groups: readonly LayoutGroup[]): number {
   if (kind === BlockGroupFlag.DATA) return 0;
-  const own = groups.filter(({ chunk }) => kindOf(chunk) === kind);
-  const treeBytes = kind === BlockGroupFlag.METADATA ? sum(own, ({ used }) => used) : 0;
-  const wanted = kind === BlockGroupFlag.SYSTEM ? 2 * MiB : Math.max(16 * MiB, Math.min(512 * MiB, treeBytes / 4));
-  return Math.min(
-    Math.floor(wanted),
-    sum(own, ({ chunk, used }) => chunk.length - used),
-  );
+  if (kind === BlockGroupFlag.SYSTEM) return 2 * MiB;
+  const treeBytes = kind === BlockGroupFlag.METADATA ? sum(groups, ({ used }) => used) : 0;
+  return Math.max(16 * MiB, Math.min(512 * MiB, Math.floor(treeBytes / 4)));
+}
+
+/** What finds no room at first may find it once the others have moved. Gives those that never do. */
+function untilStuck(groups: Group[], attempt: (group: Group) => boolean): Group[] {
+  const left = groups.filter((group) => !attempt(group));
+  return left.length < groups.length ? untilStuck(left, attempt) : left;
 }
 
 export class Planner {
@@ -41,7 +45,12 @@ export class Planner {
   ) {
     this.model = new SpaceModel(layout);
     for (const kind of new Set(layout.groups.map(({ chunk }) => kindOf(chunk)))) {
-      this.reserves.set(kind, reserveFor(kind, layout.groups));
+      // Any other move is not asked to leave more than it found.
+      const groups = this.groupsOf(kind);
+      this.reserves.set(
+        kind,
+        Math.min(reserveFor(kind, groups), isShrinking(goal) && isTight ? Infinity : freeIn(groups)),
+      );
     }
   }
 
@@ -51,16 +60,11 @@ export class Planner {
       const spare = group.chunk.length - group.used - this.reserveLacking(group);
       return this.model.isWritable(group) && spare > Math.max(2 * MiB, slack * group.chunk.length);
     };
-    // What finds no room at first may find it once the others are packed.
-    let waiting = this.inOrder(isLoose);
-    for (let before = Infinity; waiting.length < before; ) {
-      before = waiting.length;
-      waiting = waiting.filter((group) => {
-        if (!isLoose(group) || this.pour(group, false) === 0) return false;
-        this.trim(group);
-        return isLoose(group) && this.pour(group, true) > 0;
-      });
-    }
+    untilStuck(this.inOrder(isLoose), (group) => {
+      if (!isLoose(group) || this.pour(group, false) === 0) return true;
+      this.trim(group);
+      return !isLoose(group) || this.pour(group, true) === 0;
+    });
   }
 
   /** Moves what it can out past the new sizes, so that it comes back without gaps. */
@@ -73,14 +77,45 @@ export class Planner {
   moveAll(): void {
     const { goal } = this;
     this.limits = new Map(Array.from(goal.sizes, ([devid, size]) => [devid, [0, size]]));
-    for (const group of this.inOrder(({ chunk }) => goal.moving.has(chunk.start) || !isWithin(chunk, this.limits))) {
-      if (goal.mayStay?.(group) && group.arrivals.length > 0) continue;
+    const wanted = this.inOrder(({ chunk }) => goal.moving.has(chunk.start) || !isWithin(chunk, this.limits));
+    const isSettled = (group: Group): boolean =>
+      (group.arrivals.length > 0 && goal.mayStay?.(group)) || this.move(group) === 0;
+    for (const group of untilStuck(wanted, isSettled)) {
       const bytes = this.move(group);
       if (bytes === 0) continue;
-      const what = `${targetProfile(goal, group.chunk).label} ${blockGroupKindLabel(group.chunk.type).toLowerCase()}`;
-      this.missing.set(what, (this.missing.get(what) ?? 0) + bytes);
+      this.noteMissing(group.chunk, bytes);
       this.model.remove(group);
     }
+  }
+
+  /**
+   * A device that shrinks must leave the trees their whole reserve. Unless there is plenty of room, that has to be in a
+   * group which holds something: the kernel removes an empty one, and gives the last unallocated space to data.
+   */
+  requireReserves(): void {
+    for (const kind of this.reserves.keys()) {
+      const groups = this.groupsOf(kind);
+      const reserve = reserveFor(
+        kind,
+        this.layout.groups.filter(({ chunk }) => kindOf(chunk) === kind),
+      );
+      const [emptiest] = groups.filter(({ used }) => used > 0).sort((a, b) => a.used - b.used);
+      if (!emptiest || freeIn(groups) >= reserve) continue;
+      const plenty = { kind, profile: emptiest.chunk.profile, length: 2 * reserve, minLength: 2 * reserve };
+      if (this.model.propose(plenty, this.limits)) continue;
+      this.reserves.set(kind, reserve);
+      const lacking = this.pour(emptiest, true);
+      if (lacking > 0) this.noteMissing(emptiest.chunk, lacking);
+    }
+  }
+
+  private noteMissing(chunk: Chunk, bytes: number): void {
+    const what = `${targetProfile(this.goal, chunk).label} ${blockGroupKindLabel(chunk.type).toLowerCase()}`;
+    this.missing.set(what, (this.missing.get(what) ?? 0) + bytes);
+  }
+
+  private groupsOf(kind: bigint): Group[] {
+    return [...this.model.groups.values()].filter(({ chunk }) => kindOf(chunk) === kind);
   }
 
   /** Trees first, since moving data shifts them about. Then the emptiest, which gives most room for least work. */
@@ -100,15 +135,13 @@ export class Planner {
   }
 
   private others(group: Group): Group[] {
-    return [...this.model.groups.values()].filter(
-      (other) => other !== group && kindOf(other.chunk) === kindOf(group.chunk) && this.model.isWritable(other),
-    );
+    return this.groupsOf(kindOf(group.chunk)).filter((other) => other !== group && this.model.isWritable(other));
   }
 
   /** What the other groups lack of the reserve. */
   private reserveLacking(group: Group): number {
     const reserve = this.reserves.get(kindOf(group.chunk)) ?? 0;
-    return reserve && Math.max(0, reserve - sum(this.others(group), ({ chunk, used }) => chunk.length - used));
+    return reserve && Math.max(0, reserve - freeIn(this.others(group)));
   }
 
   /** Where trees lie changes with every commit, so only a group of data can be cut by plan. */
@@ -172,7 +205,6 @@ export class Planner {
       .sort((a, b) => b.used / b.chunk.length - a.used / a.chunk.length);
     // A filesystem knows a profile only by the groups that have it.
     const keepsProfile = into.length > 0 || others.some((other) => other.chunk.profile.tolerates > profile.tolerates);
-    const freeIn = (groups: Group[]): number => sum(groups, (one) => one.chunk.length - one.used);
     if (!mayCreate && (!keepsProfile || freeIn(into) < used)) return Math.max(used, 1);
 
     const reserve = this.reserves.get(kindOf(chunk)) ?? 0;
