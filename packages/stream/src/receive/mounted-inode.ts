@@ -1,5 +1,5 @@
 import { closeSync, constants, existsSync } from "node:fs";
-import { errnoOf, Mode, modeType, SystemError, type Xattr } from "@btrfs-toolbox/core";
+import { errnoOf, MiB, Mode, minBigint, modeType, SystemError, type Xattr } from "@btrfs-toolbox/core";
 import {
   changeModeAt,
   changeOwnerAt,
@@ -10,13 +10,15 @@ import {
   openAt,
   readAtOffset,
   removeXattr,
+  seekData,
+  seekHole,
   setSize,
   setTimes,
   setXattr,
   writeAtOffset,
   writeEncodedExtent,
 } from "@btrfs-toolbox/linux";
-import type { Operation } from "../codec/format.ts";
+import { type Operation, PUNCH_HOLE } from "../codec/format.ts";
 import { type Entry, ITSELF, type OpenInode, type SourceFile, type Times } from "./destination.ts";
 
 export interface MountedDirectory {
@@ -38,6 +40,16 @@ function modeOf({ directory, name }: Entry<MountedDirectory>): number {
     return fileStatus(fd).mode;
   } finally {
     closeSync(fd);
+  }
+}
+
+/** In place of punching a hole, which a zoned filesystem refuses. What is a hole already stays one. */
+function zeroData(fd: number, start: bigint, end: bigint): void {
+  const what = "cannot find the holes";
+  for (let at = seekData(fd, start, what) ?? end; at < end; at = seekData(fd, at, what) ?? end) {
+    const stop = minBigint(seekHole(fd, at, what) ?? end, minBigint(end, at + BigInt(MiB)));
+    writeAtOffset(fd, Buffer.alloc(Number(stop - at)), at);
+    at = stop;
   }
 }
 
@@ -115,7 +127,12 @@ export class MountedInode implements OpenInode<MountedSource> {
   }
 
   fallocate(mode: number, offset: bigint, length: bigint): void {
-    fallocate(this.contents(), mode, offset, length, "cannot allocate");
+    try {
+      fallocate(this.contents(), mode, offset, length, "cannot allocate");
+    } catch (error) {
+      if (mode !== PUNCH_HOLE || errnoOf(error) !== "ENOTSUP") throw error;
+      zeroData(this.fd, offset, offset + length);
+    }
   }
 
   setXattr({ name, value }: Xattr): void {
