@@ -2,14 +2,16 @@ import { statSync } from "node:fs";
 import {
   attempt,
   BtrfsError,
-  CompatRo,
   errnoOf,
   hasFlag,
+  Incompat,
   type JobOptions,
+  readChunkLayout,
+  requireZoneSize,
   type SpaceInfo,
   SystemError,
   showName,
-  TreeId,
+  zoneSizeOf,
 } from "@btrfs-toolbox/core";
 import { describeBlockDevice, openDevice, refuseOverwriting } from "@btrfs-toolbox/host";
 import {
@@ -88,13 +90,13 @@ export class MountedVolumes implements Volumes {
 
   layout(): Layout {
     const { sectorSize, nodeSize } = filesystemInfo(this.handle);
-    const hasOwnTree = hasFlag(featureFlags(this.handle).compatRoFlags, CompatRo.BLOCK_GROUP_TREE);
     const writable = this.members().filter(isWritable);
     return readLayout({
       reader: this.handle,
       sectorSize,
       nodeSize,
-      blockGroupTree: hasOwnTree ? TreeId.BLOCK_GROUP_TREE : TreeId.EXTENT_TREE,
+      compatRoFlags: featureFlags(this.handle).compatRoFlags,
+      isMounted: true,
       isWritable: (item) => writable.some(({ devid }) => devid === item.devid),
     });
   }
@@ -168,6 +170,11 @@ export class MountedVolumes implements Volumes {
     }
   }
 
+  private zoneSize(): number | undefined {
+    const isZoned = hasFlag(featureFlags(this.handle).incompatFlags, Incompat.ZONED);
+    return isZoned ? zoneSizeOf(readChunkLayout(this.handle)) : undefined;
+  }
+
   /** Wipes a block device and lets go of it, for the kernel to take. Gives its canonical path. */
   private prepare(wanted: NewDevice, leastSize: number, job: JobOptions): Buffer {
     // Asking this is as privileged as what follows, so an ordinary user fails before anything is wiped.
@@ -178,6 +185,7 @@ export class MountedVolumes implements Volumes {
         throw new BtrfsError("invalid-argument", `${device.name} is not a block device; attach it with losetup`);
       }
       requireLargeEnough(device.name, device.size, leastSize);
+      if (device.zones) requireZoneSize(device, this.zoneSize());
       if (!wanted.force) refuseOverwriting(device);
       wipeNewDevice(device, wanted);
       const known = describeBlockDevice(device)?.path;

@@ -18,7 +18,7 @@ export interface NewDevice {
   readonly force?: boolean;
   /** Whether a block device is trimmed first. It is by default. */
   readonly discard?: boolean;
-  readonly onDiscard?: (size: number) => void;
+  readonly onDiscard?: (size: number, zoneSize?: number) => void;
 }
 
 export interface Replacement {

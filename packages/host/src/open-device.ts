@@ -121,7 +121,7 @@ export function openDevice(path: Path, options: OpenDeviceOptions = {}): FileDev
     const block = stats.isBlockDevice() ? blockDeviceByNumber(stats.rdev) : undefined;
     if (options.writable) lock(fd, stats, name, options);
     if (options.writable && block?.readOnly) throw new BtrfsError("read-only", `${name} is a read-only device`);
-    if (block?.zoneSize) return new ZonedDevice(fd, name, block.zoneSize, block.logicalBlockSize);
+    if (block?.zoneSize) return new ZonedDevice(fd, name, block.zoneSize, block.logicalBlockSize, block.maxActiveZones);
     return options.writable ? new WritableDevice(fd, name) : new FileDevice(fd, name);
   } catch (error) {
     closeSync(fd);

@@ -14,6 +14,7 @@ export class ZonedDevice extends FileDevice {
     name: string,
     zoneSize: number,
     private readonly blockSize: number,
+    maxActive?: number,
   ) {
     super(fd, name);
     bypassPageCache(fd, `cannot use ${name} with direct I/O`);
@@ -24,11 +25,16 @@ export class ZonedDevice extends FileDevice {
       const what = `cannot ${action} the zone of ${name} at byte ${start}`;
       manageZone(fd, action, start, Math.min(zoneSize, this.size - start), what);
     };
-    this.zones = new ZoneTable(name, zoneSize, {
-      report: (start) => reportZones(fd, start, `cannot list the zones of ${name}`),
-      reset: manage("reset"),
-      finish: manage("finish"),
-    });
+    this.zones = new ZoneTable(
+      name,
+      zoneSize,
+      {
+        report: (start) => reportZones(fd, start, `cannot list the zones of ${name}`),
+        reset: manage("reset"),
+        finish: manage("finish"),
+      },
+      maxActive,
+    );
   }
 
   override read(into: Uint8Array, position: number): void {

@@ -24,6 +24,8 @@ export interface BlockDevice {
   readonly supportsDiscard: boolean;
   /** Present on a host-managed drive. */
   readonly zoneSize?: number;
+  /** How many of its zones may be partly written. Absent if any number may. */
+  readonly maxActiveZones?: number;
   readonly partitionOf?: { readonly disk: string; readonly offset: number };
   readonly partitions: readonly string[];
   /** The mapped or RAID devices built on this one. */
@@ -55,6 +57,7 @@ function describe(link: string): BlockDevice | undefined {
     rotational: number(`${queue}/rotational`) !== 0,
     supportsDiscard: number(`${queue}/discard_max_bytes`) !== 0,
     zoneSize: text(`${queue}/zoned`) === "host-managed" ? number(`${queue}/chunk_sectors`) * SECTOR : undefined,
+    maxActiveZones: number(`${queue}/max_active_zones`) || undefined,
     partitionOf: isPartition ? { disk: basename(dirname(directory)), offset: number("start") * SECTOR } : undefined,
     partitions: files.filter((file) => file.startsWith(name)),
     holders: listPseudoDirectory(`${directory}/holders`),

@@ -9,12 +9,15 @@ import {
   decodeFileExtent,
   formatSize,
   hasFlag,
+  Incompat,
   InodeFlag,
   ItemType,
   KiB,
   keysOf,
   Mode,
   modeType,
+  noCowOnZones,
+  readChunkLayout,
   readInode,
   showName,
   struct,
@@ -26,6 +29,7 @@ import {
   FallocateMode,
   FileFlag,
   fallocate,
+  featureFlags,
   getFileFlags,
   pageSize,
   setFileFlags,
@@ -33,7 +37,6 @@ import {
 } from "@btrfs-toolbox/linux";
 import { splitLast } from "./access/paths.ts";
 import type { View } from "./access/view.ts";
-import { readChunkLayout } from "./space/chunks.ts";
 
 const SwapHeader = struct({ version: u32, lastPage: u32, badPages: u32, uuid });
 const HEADER_AT = KiB;
@@ -54,7 +57,12 @@ export function makeSwapfile(path: Buffer, wantedSize: number, id: Uuid): number
   page.write(SIGNATURE, page.length - SIGNATURE.length);
 
   const what = `cannot create the swap file '${showName(path)}'`;
-  const fd = withBtrfs(splitLast(path).parent, () => attempt(what, () => openSync(path, "wx", 0o600)));
+  const fd = withBtrfs(splitLast(path).parent, (handle) => {
+    if (hasFlag(featureFlags(handle).incompatFlags, Incompat.ZONED)) {
+      throw new BtrfsError("unsupported", `${what}: ${noCowOnZones().message}`);
+    }
+    return attempt(what, () => openSync(path, "wx", 0o600));
+  });
   try {
     // Compression that the file inherited from its directory would keep it from losing copy-on-write.
     const flags = getFileFlags(fd, what) & ~(FileFlag.COMPRESS | FileFlag.NOCOMPRESS);

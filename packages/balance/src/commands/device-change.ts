@@ -1,5 +1,6 @@
 import { type Context, command, flag, oneOrMore, path, usageError } from "@btrfs-toolbox/command";
-import { BtrfsError, formatSize, showName } from "@btrfs-toolbox/core";
+import { BtrfsError, showName } from "@btrfs-toolbox/core";
+import { describeDiscard } from "@btrfs-toolbox/host";
 import { findMember, isDevid } from "../device/rules.ts";
 import { MountedVolumes } from "../mounted-volumes.ts";
 import type { NewDevice, Volumes } from "../volumes.ts";
@@ -9,8 +10,8 @@ export const overwrite = flag("f|force", "overwrite a filesystem or partition ta
 export const noDiscard = flag("K|nodiscard", "do not trim the new device");
 
 export function newDevice(context: Context, path: Buffer, force: boolean, noDiscard: boolean): NewDevice {
-  const onDiscard = (size: number): void =>
-    context.info(`Performing full device TRIM ${showName(path)} (${formatSize(size)}) ...`);
+  const onDiscard = (size: number, zoneSize?: number): void =>
+    context.info(describeDiscard(showName(path), size, zoneSize));
   // What is trimmed cannot be put back.
   return { path, force, discard: !noDiscard && !context.undoFile && !context.dryRun, onDiscard };
 }

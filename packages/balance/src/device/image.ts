@@ -6,6 +6,7 @@ import {
   DevItem,
   type Device,
   devItemKey,
+  eraseSuperblock,
   type Filesystem,
   formatSize,
   Incompat,
@@ -21,9 +22,10 @@ import {
   Profiles,
   planChunk,
   requireWritable,
-  SUPERBLOCK_SIZE,
+  requireZoneSize,
+  SUPERBLOCK_LOG_ZONES,
   SuperFlag,
-  superblockOffsetsWithin,
+  superblockCopies,
   type Transaction,
   TreeId,
   transact,
@@ -47,7 +49,7 @@ export const deviceStatsKey = (devid: bigint): Key => makeKey(ObjectId.DEV_STATS
 
 /** So that nothing takes the device for a member any more. */
 export function eraseSuperblocks(device: Device): void {
-  for (const offset of superblockOffsetsWithin(device.size)) device.write(Buffer.alloc(SUPERBLOCK_SIZE), offset);
+  for (const copy of superblockCopies(device)) eraseSuperblock(device, copy);
   device.flush();
 }
 
@@ -113,11 +115,15 @@ async function isLeftOver({ superblock, devItems }: Filesystem, device: Device):
 }
 
 export async function addImageDevice(filesystem: Filesystem, device: Device, wanted: NewDevice): Promise<void> {
-  const { volume, devItems, sectorSize, checksum } = filesystem;
+  const { volume, devItems, sectorSize, zoneSize, checksum } = filesystem;
   const isSprouting = isSeed(filesystem.superblock);
   const allow = ["missing-device", "seed"] as const;
   requireWritable(filesystem, isSprouting ? ["seed"] : allow);
-  const least = isSprouting ? SMALLEST_SPROUT : SMALLEST_DEVICE;
+  requireZoneSize(device, zoneSize);
+  if (isSprouting && zoneSize) {
+    throw new BtrfsError("unsupported", `${filesystem.name} is a zoned seed; mount it to add a device`);
+  }
+  const least = isSprouting ? SMALLEST_SPROUT : Math.max(SMALLEST_DEVICE, (SUPERBLOCK_LOG_ZONES + 1) * (zoneSize ?? 0));
   if (device.size < least) {
     throw new BtrfsError("no-space", `${device.name} has ${formatSize(device.size)}, and needs ${formatSize(least)}`);
   }
@@ -131,7 +137,7 @@ export async function addImageDevice(filesystem: Filesystem, device: Device, wan
     const item = DevItem.read(
       DevItem.encode({
         devid,
-        totalBytes: alignDown(device.size, sectorSize),
+        totalBytes: alignDown(device.size, zoneSize ?? sectorSize),
         ioAlign: sectorSize,
         ioWidth: sectorSize,
         sectorSize,

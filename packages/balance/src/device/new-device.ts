@@ -3,7 +3,8 @@ import { wipeSignatures } from "@btrfs-toolbox/host";
 import type { NewDevice } from "../volumes.ts";
 
 export function wipeNewDevice(device: Device, { discard = true, onDiscard }: NewDevice): void {
-  if (discard && device.discard) {
+  if (device.zones) onDiscard?.(device.size, device.zones.size);
+  else if (discard && device.discard) {
     // For an image file it is only a hole.
     if (!device.resize) onDiscard?.(device.size);
     device.discard(0, device.size);

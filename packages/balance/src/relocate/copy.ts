@@ -41,6 +41,7 @@ const isZero = (bytes: Uint8Array): boolean => ZEROS.subarray(0, bytes.length).e
 
 /** Preallocated space that is a hole in an image file stays one. */
 function sparing(device: Device): Device {
+  if (device.zones) return device;
   return {
     ...sliceDevice(device, 0),
     write(data, position) {

@@ -19,7 +19,7 @@ import {
   TreeId,
   transact,
 } from "@btrfs-toolbox/core";
-import { type Goal, inPouringOrder, type Step } from "../space/goal.ts";
+import { type Goal, inPouringOrder, mustMove, type Step } from "../space/goal.ts";
 import { type Extent, extentsIn, imageLayout, kindOf } from "../space/layout.ts";
 import { makePlan, noRoom } from "../space/plan.ts";
 import { type CopyOptions, copyChunk, copyRanges } from "./copy.ts";
@@ -108,7 +108,7 @@ class Relocation {
   }
 
   private async follow(steps: readonly Step[]): Promise<boolean> {
-    const { volume } = this.filesystem;
+    const { volume, zoneSize } = this.filesystem;
     for (const step of steps) {
       this.advance(0);
       const { action, chunk } = step;
@@ -120,7 +120,7 @@ class Relocation {
         await this.change(({ space }) => space.restripeGroup(chunk));
       }
       if (action !== "create" && this.waiting.delete(chunk.start)) this.moved++;
-      if (volume.chunks.length !== expected && step !== steps.at(-1)) return false;
+      if (volume.chunks.length !== expected && !zoneSize && step !== steps.at(-1)) return false;
     }
     return true;
   }
@@ -151,7 +151,10 @@ class Relocation {
     const { filesystem, space, committed } = transaction;
     const move = new ExtentMove(transaction);
     const reserve = (length: number): number | undefined => {
-      for (const start of into) {
+      // A batch keeps to one zone: the allocator closes the zone that it leaves, and the batch is not yet written.
+      const [first] = move.ranges;
+      if (transaction.zoning && !first) return space.reserve("DATA", length)[0];
+      for (const start of transaction.zoning && first ? [first.to] : into) {
         const range = space.groupAt(start).reserve(length, length, filesystem.sectorSize, 0);
         if (range) return range[0];
       }
@@ -183,6 +186,11 @@ class Relocation {
       for (const [devid, limit] of goal.sizes) chunks.deviceLimits.set(devid, limit);
       for (const [kind, profile] of goal.conversions ?? []) chunks.targetProfiles.set(kind, profile);
       if (emptied) space.closed.add(emptied.start);
+      // What a zone takes cannot be taken back, so nothing goes into a group that is still to move.
+      for (const chunk of emptied && transaction.zoning ? filesystem.volume.chunks : []) {
+        if (kindOf(chunk) === kindOf(emptied as Chunk) && mustMove({ ...goal, moving: this.waiting }, chunk))
+          space.closed.add(chunk.start);
+      }
       action(transaction);
     };
     return transact(filesystem, prepared, { allow: ["missing-device"] });

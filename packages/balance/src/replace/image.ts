@@ -3,12 +3,14 @@
 import {
   BtrfsError,
   type Chunk,
+  ChunkZones,
   checkpoint,
   type DevItem,
   type Device,
   type Filesystem,
   isUnreadable,
   requireWritable,
+  requireZoneSize,
   sum,
   TreeId,
   transact,
@@ -60,6 +62,17 @@ export async function replaceImageDevice(
   }
   requireEverythingReadable(filesystem, options.subject);
   requireLargeEnough(target.name, target.size, devItem.totalBytes);
+  requireZoneSize(target, filesystem.zoneSize);
+  const groups = imageLayout(filesystem).groups.filter(({ chunk }) => chunk.stripes.some((one) => one.devid === devid));
+  const withTarget = new Map(volume.devices).set(devid, target);
+  if (
+    groups.some(
+      ({ chunk }) => new ChunkZones(withTarget, chunk).capacity < new ChunkZones(volume.devices, chunk).capacity,
+    )
+  ) {
+    const reason = `the zones of ${target.name} hold less than the old ones; add the new device, and remove this one`;
+    throw new BtrfsError("no-space", `${options.subject}: ${reason}`);
+  }
   // A run that was cut off at its very end leaves the target a twin of the old device.
   const found = await tryReadSuperblock(target);
   const isTwin =
@@ -67,7 +80,6 @@ export async function replaceImageDevice(
   if (!wanted.force && !isTwin) refuseOverwriting(target);
   wipeNewDevice(target, wanted);
 
-  const groups = imageLayout(filesystem).groups.filter(({ chunk }) => chunk.stripes.some((one) => one.devid === devid));
   const total = sum(groups, ({ used }) => used);
   const lost = new Set<string>();
   let done = 0;
@@ -83,6 +95,8 @@ export async function replaceImageDevice(
   for (const { chunk } of groups) {
     if (avoidSource) copyAvoiding(filesystem, devid, chunk, copying);
     else copyChunk(filesystem, chunk, copying);
+    // Past its last extent, a zone is as far written as the one that it stands for.
+    new ChunkZones(withTarget, chunk).level(new ChunkZones(volume.devices, chunk).written);
   }
   for (const name of lost) options.onWarning?.(`${name} has no good copy, and is as damaged as before`);
 

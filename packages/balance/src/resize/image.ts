@@ -9,6 +9,7 @@ import {
   formatSize,
   MiB,
   requireWritable,
+  SUPERBLOCK_LOG_ZONES,
   transact,
 } from "@btrfs-toolbox/core";
 import { type RelocateOptions, relocate } from "../relocate/relocate.ts";
@@ -17,7 +18,7 @@ import { imageLayout } from "../space/layout.ts";
 import { makePlan } from "../space/plan.ts";
 
 /** Even an empty device holds a superblock, and what is kept free before it. */
-const SMALLEST_DEVICE = 2 * MiB;
+const smallestDevice = ({ zoneSize }: Filesystem): number => (zoneSize ? SUPERBLOCK_LOG_ZONES * zoneSize : 2 * MiB);
 
 const shrinking = (devid: bigint, size: number): Goal => ({
   moving: new Set(),
@@ -29,12 +30,16 @@ export function smallestImageSize(filesystem: Filesystem, devid: bigint): number
   const layout = imageLayout(filesystem);
   const present = (filesystem.devItems.get(devid) as DevItem).totalBytes;
   const fits = (count: number): boolean =>
-    count * MiB >= SMALLEST_DEVICE && makePlan(layout, shrinking(devid, count * MiB)).shortfalls.length === 0;
+    count * MiB >= smallestDevice(filesystem) &&
+    makePlan(layout, shrinking(devid, count * MiB)).shortfalls.length === 0;
   return Math.min(present, bisect(Math.ceil(present / MiB), fits) * MiB);
 }
 
 function requireRoom(filesystem: Filesystem, devid: bigint, size: number, subject: string): void {
-  if (size >= SMALLEST_DEVICE && makePlan(imageLayout(filesystem), shrinking(devid, size)).shortfalls.length === 0)
+  if (
+    size >= smallestDevice(filesystem) &&
+    makePlan(imageLayout(filesystem), shrinking(devid, size)).shortfalls.length === 0
+  )
     return;
   const least = smallestImageSize(filesystem, devid);
   const lack = least > size ? `${formatSize(least - size)} is missing` : "the extents do not pack into that size";
@@ -56,7 +61,10 @@ export async function resizeImage(
   const device = filesystem.volume.devices.get(devid) as Device;
   const item = (): DevItem => filesystem.devItems.get(devid) as DevItem;
   const present = item().totalBytes;
-  const size = wanted === "max" ? alignDown(device.size, filesystem.sectorSize) : wanted;
+  const size = alignDown(
+    wanted === "max" ? alignDown(device.size, filesystem.sectorSize) : wanted,
+    filesystem.zoneSize ?? 1,
+  );
   const follows = followsFilesystem(device, present);
   if (size > device.size) {
     if (!follows) {

@@ -18,12 +18,13 @@ import {
   MiB,
   pointerFlaw,
   RangeSet,
+  requireOverwritable,
   requireWritable,
   rowLength,
   STRIPE_LENGTH,
   storedChecksums,
   sum,
-  superblockOffsetsWithin,
+  superblockCopies,
   TreeBlock,
   tryReadSuperblock,
   writeSuperblock,
@@ -102,7 +103,7 @@ class Scrub {
       const [device, devItem] = [volume.devices.get(devid), devItems.get(devid)];
       if (!device || !devItem) continue;
       const isOwn = isWritableIn(this.filesystem, devItem);
-      for (const copy of superblockOffsetsWithin(devItem.totalBytes).keys()) {
+      for (const copy of superblockCopies(device, devItem.totalBytes)) {
         const found = await tryReadSuperblock(device, copy);
         if (!(found instanceof BtrfsError) && (!isOwn || found.generation === superblock.generation)) continue;
         counters.super_errors++;
@@ -193,7 +194,9 @@ class Scrub {
       for (let at = 0, length = 0; at < bytes.length; at += length) {
         length = contiguousLength(chunk, logical + at);
         const location = locateCopies(chunk, logical + at)[copy] as Location;
-        if (this.mayWrite(location.devid)) filesystem.volume.writeAt(bytes.subarray(at, at + length), location);
+        if (!this.mayWrite(location.devid)) continue;
+        requireOverwritable(filesystem, `mending the bad copy at ${logical}`, "a balance rewrites it from a good one");
+        filesystem.volume.writeAt(bytes.subarray(at, at + length), location);
       }
       return true;
     } catch (error) {

@@ -20,11 +20,14 @@ export const targetProfile = (goal: Goal, chunk: Chunk): Profile =>
 /** Whether a device stays, and gets smaller. */
 export const isShrinking = (goal: Goal): boolean => [...goal.sizes.values()].some((size) => size > 0);
 
+export const mustMove = ({ moving, sizes }: Goal, { start, stripes, stripeSize }: Chunk): boolean =>
+  moving.has(start) || stripes.some(({ devid, offset }) => offset + stripeSize > (sizes.get(devid) ?? Infinity));
+
 export type Step = { readonly bytes: number } & (
   | { readonly action: "create"; readonly chunk: Chunk }
   /** The group at the same address is copied to these stripes; or, for "trim", loses its unused end. */
   | { readonly action: "restripe" | "trim"; readonly chunk: Chunk }
-  /** Each extent goes to the first of `into` that has room for it. The group is then removed. */
+  /** Each extent goes to the first of `into` that has room for it, or with zones to a write pointer. The group is then removed. */
   | { readonly action: "pour"; readonly chunk: Chunk; readonly into: readonly number[]; readonly largestFirst: boolean }
 );
 

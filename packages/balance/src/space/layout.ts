@@ -2,20 +2,21 @@
 import {
   BLOCK_GROUP_KIND_MASK,
   BlockGroupFlag,
-  BlockGroupItem,
   type Chunk,
   DevItem,
+  type Device,
   damaged,
-  decodeChunkItem,
   ExtentFlag,
   ExtentHeader,
   type Filesystem,
-  findItem,
   hasFlag,
   ItemType,
-  makeChunk,
+  keysOf,
   makeKey,
   metadataUuidOf,
+  ObjectId,
+  readChunkLayout,
+  readUsed,
   TreeId,
   type TreeReader,
   toAddress,
@@ -46,14 +47,22 @@ export interface LayoutSource {
   readonly reader: TreeReader;
   readonly sectorSize: number;
   readonly nodeSize: number;
-  readonly blockGroupTree: bigint;
+  readonly compatRoFlags: bigint;
+  readonly isMounted?: boolean;
   isWritable(device: DevItem): boolean;
+}
+
+export interface ZonedLayout {
+  readonly size: number;
+  readonly devices: ReadonlyMap<bigint, Device>;
 }
 
 export interface Layout extends Pick<LayoutSource, "sectorSize" | "nodeSize"> {
   readonly devices: readonly LayoutDevice[];
   /** By ascending address. */
   readonly groups: readonly LayoutGroup[];
+  /** Present for a zoned filesystem that is not mounted. */
+  readonly zones?: ZonedLayout;
   extentsOf(chunk: Chunk): readonly Extent[];
 }
 
@@ -64,20 +73,19 @@ export const holdsTrees = (chunk: Chunk): boolean => kindOf(chunk) !== BlockGrou
 export const endOf = ({ start, length }: Pick<Extent, "start" | "length">): number => start + length;
 
 export function readLayout(source: LayoutSource): Layout {
-  const { reader, blockGroupTree, sectorSize, nodeSize } = source;
-  const devices: LayoutDevice[] = [];
-  const groups: LayoutGroup[] = [];
-  for (const { key, data } of reader.items(TreeId.CHUNK_TREE)) {
-    if (key.type === ItemType.DEV_ITEM) {
+  const { reader, compatRoFlags, sectorSize, nodeSize, isMounted } = source;
+  const devices = Array.from(
+    reader.items(TreeId.CHUNK_TREE, keysOf(ObjectId.DEV_ITEMS, ItemType.DEV_ITEM)),
+    ({ data }) => {
       const item = DevItem.read(data);
-      devices.push({ devid: item.devid, uuid: item.uuid, size: item.totalBytes, writable: source.isWritable(item) });
-    } else if (key.type === ItemType.CHUNK_ITEM) {
-      const chunk = makeChunk({ ...decodeChunkItem(data), start: toAddress(key.offset) });
-      const group = findItem(reader, blockGroupTree, makeKey(chunk.start, ItemType.BLOCK_GROUP_ITEM, chunk.length));
-      if (!group) throw damaged(`the chunk at ${chunk.start} has no block group`);
-      groups.push({ chunk, used: BlockGroupItem.get.used(group.data) });
-    }
-  }
+      return { devid: item.devid, uuid: item.uuid, size: item.totalBytes, writable: source.isWritable(item) };
+    },
+  );
+  const groups = readChunkLayout(reader).map((chunk) => {
+    const used = readUsed(reader, compatRoFlags, chunk);
+    if (used === undefined && !isMounted) throw damaged(`the chunk at ${chunk.start} has no block group`);
+    return { chunk, used: used ?? 0 };
+  });
   // Planning tries several ways, and asks for the same groups each time.
   const remembered = new Map<number, Extent[]>();
   let room = MAX_REMEMBERED_EXTENTS;
@@ -98,9 +106,11 @@ export function isWritableIn({ volume, superblock }: Filesystem, { devid, fsid }
 
 /** It reads extents when they are asked for, and so is good until the filesystem changes. */
 export function imageLayout(filesystem: Filesystem): Layout {
-  const { sectorSize, nodeSize, blockGroupTreeId: blockGroupTree } = filesystem;
+  const { sectorSize, nodeSize, zoneSize, volume } = filesystem;
+  const { compatRoFlags } = filesystem.superblock;
   const isWritable = (item: DevItem): boolean => isWritableIn(filesystem, item);
-  return readLayout({ reader: filesystem, sectorSize, nodeSize, blockGroupTree, isWritable });
+  const layout = readLayout({ reader: filesystem, sectorSize, nodeSize, compatRoFlags, isWritable });
+  return zoneSize ? { ...layout, zones: { size: zoneSize, devices: volume.devices } } : layout;
 }
 
 /** By ascending address. */

@@ -3,6 +3,7 @@ import { BtrfsError, formatSize } from "@btrfs-toolbox/core";
 import { type Goal, isShrinking, type Step } from "./goal.ts";
 import type { Layout } from "./layout.ts";
 import { Planner } from "./planner.ts";
+import { planInZones } from "./zoned-plan.ts";
 
 export interface Shortfall {
   /** Such as "RAID1 data". */
@@ -37,8 +38,15 @@ const WAYS: readonly Way[] = [
   { isTight: true, slack: 0.02, clearsOut: true },
 ];
 
+const asShortfalls = (missing: Map<string, number>): Shortfall[] =>
+  Array.from(missing, ([what, bytes]) => ({ what, bytes }));
+
 /** The first way that fits. Only a device that shrinks or goes is a reason to move groups that were not asked for. */
 export function makePlan(layout: Layout, goal: Goal): Plan {
+  if (layout.zones) {
+    const { steps, missing } = planInZones(layout, layout.zones, goal);
+    return { steps, shortfalls: asShortfalls(missing) };
+  }
   let shortfalls: Shortfall[] = [];
   for (const { isTight, slack, clearsOut } of WAYS) {
     if (slack !== undefined && goal.sizes.size === 0) break;
@@ -48,7 +56,7 @@ export function makePlan(layout: Layout, goal: Goal): Plan {
     planner.moveAll();
     if (isShrinking(goal)) planner.requireReserves();
     if (planner.missing.size === 0) return { steps: planner.steps, shortfalls: [] };
-    shortfalls = Array.from(planner.missing, ([what, bytes]) => ({ what, bytes }));
+    shortfalls = asShortfalls(planner.missing);
   }
   return { steps: [], shortfalls };
 }

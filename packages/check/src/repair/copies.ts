@@ -26,7 +26,7 @@ function* goodPieces({ filesystem }: Workshop, finding: Finding, all: readonly F
 /** Parity is made from the rest of its row, so it waits until no copy in the row is known to be bad. */
 export const mendCopies: Mend = (workshop, findings) => {
   const { volume, sectorSize, blocks } = workshop.filesystem;
-  requireOverwritable(workshop.filesystem, "mending a bad copy, which a balance does too,");
+  requireOverwritable(workshop.filesystem, "mending a bad copy", "a balance rewrites it from a good one");
   const mirrors = findings.filter(({ kind }) => kind.endsWith("-copy"));
   const byBlock = new Map<number | undefined, Finding[]>();
   for (const finding of findings) {

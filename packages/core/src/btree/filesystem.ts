@@ -2,7 +2,6 @@ import type { Checksum } from "../checksum/index.ts";
 import type { Device } from "../device/index.ts";
 import { BtrfsError } from "../errors.ts";
 import {
-  CompatRo,
   type DevItem,
   decodeRootItem,
   hasFlag,
@@ -17,8 +16,9 @@ import {
   TreeId,
   U64_MAX,
 } from "../format/index.ts";
-import type { Volume } from "../volume/index.ts";
+import { type Volume, zoneSizeOf } from "../volume/index.ts";
 import type { BlockReader } from "./block-reader.ts";
+import { blockGroupTreeOf } from "./chunk-usage.ts";
 import { RootTree } from "./next-step.ts";
 import { Tree } from "./tree.ts";
 import type { KeyRange, TreeReader } from "./tree-reader.ts";
@@ -41,6 +41,7 @@ export class Filesystem implements TreeReader {
   readonly devItems = new Map<bigint, DevItem>();
   /** The trees in use. There is one `Tree` for each id, so that every reader follows a transaction's changes. */
   readonly trees = new Map<bigint, Tree>();
+  private knownZoneSize?: number;
 
   constructor(
     /** The newest among the members'. */
@@ -65,9 +66,11 @@ export class Filesystem implements TreeReader {
     return this.superblock.sectorSize;
   }
 
-  /** Present on a zoned filesystem. Nothing records it but the stripes, which are one zone each. */
+  /** Present on a zoned filesystem. */
   get zoneSize(): number | undefined {
-    return this.hasIncompat(Incompat.ZONED) ? this.volume.chunks[0]?.stripeSize : undefined;
+    if (!this.hasIncompat(Incompat.ZONED)) return undefined;
+    this.knownZoneSize ??= zoneSizeOf(this.volume.chunks);
+    return this.knownZoneSize;
   }
 
   get checksum(): Checksum {
@@ -80,7 +83,7 @@ export class Filesystem implements TreeReader {
 
   /** The tree that holds the block group items. */
   get blockGroupTreeId(): bigint {
-    return this.hasCompatRo(CompatRo.BLOCK_GROUP_TREE) ? TreeId.BLOCK_GROUP_TREE : TreeId.EXTENT_TREE;
+    return blockGroupTreeOf(this.superblock.compatRoFlags);
   }
 
   hasIncompat(flag: bigint): boolean {

@@ -1,6 +1,7 @@
 export * from "./block-edit.ts";
 export * from "./block-reader.ts";
 export * from "./block-scan.ts";
+export * from "./chunk-usage.ts";
 export * from "./data.ts";
 export * from "./filesystem.ts";
 export * from "./members.ts";

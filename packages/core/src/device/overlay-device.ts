@@ -29,7 +29,8 @@ export class OverlayDevice implements Device {
     this.size = this.visibleBelow = below.size;
     if (below.resize) this.resize = (size) => this.setSize(size);
     const { zones } = below;
-    if (zones) this.zones = new ZoneTable(below.name, zones.size, { report: (start) => [zones.at(start)] });
+    if (zones)
+      this.zones = new ZoneTable(below.name, zones.size, { report: (start) => [zones.at(start)] }, zones.maxActive);
   }
 
   read(into: Uint8Array, position: number): void {

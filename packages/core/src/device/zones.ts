@@ -13,10 +13,12 @@ export interface Zone {
 
 export interface Zones {
   readonly size: number;
+  /** How many may be partly written at once, where the drive has a limit. */
+  readonly maxActive?: number;
   at(position: number): Zone;
   /** Empties a sequential zone. */
   reset(start: number): void;
-  /** Gives up the rest of a sequential zone. A drive allows only a few to be partly written. */
+  /** Gives up the rest of a sequential zone. */
   finish(start: number): void;
 }
 
@@ -31,6 +33,7 @@ export class ZoneTable implements Zones {
       /** The zone that starts there, and any number of others. */
       report(start: number): readonly Zone[];
     },
+    readonly maxActive?: number,
   ) {}
 
   at(position: number): Zone {

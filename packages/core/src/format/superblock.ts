@@ -96,11 +96,6 @@ export function untilZero(bytes: Buffer): Buffer {
   return end < 0 ? bytes : bytes.subarray(0, end);
 }
 
-/** The positions of the superblock copies on a device of which the filesystem uses `size` bytes. */
-export function superblockOffsetsWithin(size: number): number[] {
-  return SUPERBLOCK_OFFSETS.filter((offset) => offset + SUPERBLOCK_SIZE < size);
-}
-
 export type PlacedChunkItem = ChunkItem & { readonly start: number };
 
 /** The chunks that hold the chunk tree, which the superblock repeats so that the tree can be found. */

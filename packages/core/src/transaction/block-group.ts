@@ -103,7 +103,7 @@ export class BlockGroup {
     if (this.fresh.covers(start, end)) this.available.add(start, end);
   }
 
-  /** Says that what is left was too little, and that everything reserved has been written. */
+  /** Says that what is left is not wanted, and that everything reserved has been written. */
   abandonRest(): void {}
 }
 
@@ -126,6 +126,8 @@ class ZonedBlockGroup extends BlockGroup {
     this.needsReset = this.used === 0;
     const written = this.needsReset ? 0 : Math.max(extentsEnd, zones.written);
     this.available = new RangeSet([[chunk.start + written, chunk.start + zones.capacity]]);
+    // A kernel built without zones puts chunks over the superblocks.
+    for (const [start, end] of superblockRanges(chunk)) this.available.remove(start, end);
   }
 
   override reserve(wanted: number, least: number, alignment: number): Range | undefined {
@@ -140,7 +142,8 @@ class ZonedBlockGroup extends BlockGroup {
   override giveBack(): void {}
 
   override abandonRest(): void {
-    if (this.needsReset || this.zones.written === 0) return;
+    if (this.needsReset) this.zones.reset();
+    if (this.zones.written === 0) return;
     this.zones.finish();
     this.available = new RangeSet();
   }

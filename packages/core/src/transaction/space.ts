@@ -25,6 +25,8 @@ export class Space {
   private readonly unrecorded = new Set<BlockGroup>();
   private readonly touched = new Set<BlockGroup>();
   private readonly lastUsed = new Map<bigint, BlockGroup>();
+  /** On a zoned filesystem, the starts of the chunks in which this transaction has reserved. */
+  private readonly writing = new Set<number>();
 
   constructor(private readonly transaction: Transaction) {}
 
@@ -158,6 +160,7 @@ export class Space {
     for (const group of this.touched) group.startTransaction();
     this.touched.clear();
     this.lastUsed.clear();
+    this.writing.clear();
     for (const start of this.groups.keys()) {
       if (this.transaction.filesystem.volume.findChunk(start)?.start === start) continue;
       this.groups.delete(start);
@@ -209,8 +212,18 @@ export class Space {
       if (kind === "DATA" && left !== group && left && left.availableBytes < least) left.abandonRest();
       this.lastUsed.set(this.flagsOf(kind), group);
       this.touched.add(group);
+      if (this.transaction.zoning) this.noteWriting(group, range);
     }
     return range;
+  }
+
+  private noteWriting(group: BlockGroup, [start]: Range): void {
+    const { zoning, chunks } = this.transaction;
+    this.writing.add(group.chunk.start);
+    if (start !== group.chunk.start) return;
+    const isIdle = (chunk: Chunk): boolean =>
+      !this.writing.has(chunk.start) && chunk.stripes.every(({ devid }) => chunks.isWritableDevice(devid));
+    for (const chunk of zoning?.inTheWayOf(group.chunk, isIdle) ?? []) this.groupAt(chunk.start).abandonRest();
   }
 
   private reserveInExisting(kind: SpaceKind, wanted: number, least: number): Range | undefined {

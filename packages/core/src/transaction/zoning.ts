@@ -1,17 +1,23 @@
 import type { Filesystem } from "../btree/index.ts";
 import { type Device, resetZones } from "../device/index.ts";
 import { BtrfsError } from "../errors.ts";
-import { BlockGroupFlag, hasFlag } from "../format/index.ts";
+import { BLOCK_GROUP_KIND_MASK, BlockGroupFlag, hasFlag } from "../format/index.ts";
 import { alignUp, MiB, sum } from "../numbers.ts";
 import { type Chunk, type ChunkRequest, ChunkZones, planZonedChunk } from "../volume/index.ts";
 import type { Transaction } from "./transaction.ts";
 
 /** With less than this left for metadata, data leaves it the zones for one more chunk. */
 const AMPLE_METADATA = 64 * MiB;
+/** For the three superblock logs, and for a DUP chunk that is begun before the last is full. */
+const SPARE_ACTIVE_ZONES = 5;
 
 /** Emulated zones keep the same rules as real ones. `what` needs to write where something was written before. */
-export function requireOverwritable({ name, zoneSize }: Filesystem, what: string): void {
-  if (zoneSize) throw new BtrfsError("unsupported", `${name} is zoned, and ${what} would overwrite in place`);
+export function requireOverwritable({ name, zoneSize }: Filesystem, what: string, wayOut?: string): void {
+  if (!zoneSize) return;
+  throw new BtrfsError(
+    "unsupported",
+    `${name} is zoned, and ${what} would overwrite in place${wayOut ? `; ${wayOut}` : ""}`,
+  );
 }
 
 /** What a transaction does differently on a zoned filesystem: where chunks go, and the care of write pointers. */
@@ -45,11 +51,31 @@ export class Zoning {
 
   /** A drive allows few zones to be partly written, so those are filled before another is begun. */
   inOrderOfUse(chunks: readonly Chunk[]): Chunk[] {
-    const isBegun = (chunk: Chunk): boolean => {
-      const { written, capacity } = this.zonesOf(chunk);
-      return written > 0 && written < capacity;
+    return [...chunks.filter((chunk) => this.isBegun(chunk)), ...chunks.filter((chunk) => !this.isBegun(chunk))];
+  }
+
+  /**
+   * The partly written chunks to give up, so that a drive lets `next` be begun: those of its kind that are closed, and
+   * then the fullest of any kind that has several. `isIdle` says that nothing is still to be written to one.
+   */
+  inTheWayOf(next: Chunk, isIdle: (chunk: Chunk) => boolean): Chunk[] {
+    const { filesystem, space } = this.transaction;
+    const { chunks, devices } = filesystem.volume;
+    if (!next.stripes.some(({ devid }) => devices.get(devid)?.zones?.maxActive)) return [];
+    const isSameKind = (a: Chunk, b: Chunk): boolean => ((a.type ^ b.type) & BLOCK_GROUP_KIND_MASK) === 0n;
+    const begun = new Set(chunks.filter((chunk) => chunk !== next && this.isBegun(chunk)));
+    const isCrowded = (devid: bigint): boolean => {
+      const active = sum([...begun], ({ stripes }) => stripes.filter((one) => one.devid === devid).length);
+      return active + SPARE_ACTIVE_ZONES > (devices.get(devid)?.zones?.maxActive ?? Infinity);
     };
-    return [...chunks.filter(isBegun), ...chunks.filter((chunk) => !isBegun(chunk))];
+    const idle = [...begun].filter(isIdle).sort((a, b) => this.zonesOf(b).written - this.zonesOf(a).written);
+    const closed = idle.filter((chunk) => space.closed.has(chunk.start) && isSameKind(chunk, next));
+    for (const chunk of closed) begun.delete(chunk);
+    const surplus = idle.filter((chunk) => {
+      const isSpare = [next, ...begun].some((other) => other !== chunk && isSameKind(other, chunk));
+      return isSpare && chunk.stripes.some(({ devid }) => isCrowded(devid)) && begun.delete(chunk);
+    });
+    return [...closed, ...surplus];
   }
 
   /** Its zones may hold what a transaction wrote that was cut off. */
@@ -90,6 +116,11 @@ export class Zoning {
 
   abort(): void {
     for (const chunk of this.added.splice(0)) this.zonesOf(chunk).reset();
+  }
+
+  private isBegun(chunk: Chunk): boolean {
+    const { written, capacity } = this.zonesOf(chunk);
+    return written > 0 && written < capacity;
   }
 
   private allocatedOn(devid: bigint): number {

@@ -10,7 +10,7 @@ import {
 } from "../device/index.ts";
 import { BtrfsError } from "../errors.ts";
 import { BlockGroupFlag, hasFlag, type Profile, STRIPE_LENGTH, SUPERBLOCK_OFFSETS } from "../format/index.ts";
-import { alignDown, GiB, isPowerOfTwo, MiB } from "../numbers.ts";
+import { alignDown, alignUp, GiB, isPowerOfTwo, MiB } from "../numbers.ts";
 import { RangeSet } from "../range-set.ts";
 import { formatSize } from "../size.ts";
 import { type Chunk, rowLength } from "./chunk.ts";
@@ -26,6 +26,12 @@ const unsupported = (message: string): BtrfsError => new BtrfsError("unsupported
 
 export const noCowOnZones = (): BtrfsError =>
   unsupported("a zoned filesystem cannot have no-COW files: they are overwritten in place");
+
+/** Only the stripes record it, as each is one zone. A kernel built without zones makes chunks of any size. */
+export function zoneSizeOf(chunks: readonly Chunk[]): number {
+  const size = chunks[0]?.stripeSize ?? EMULATED_ZONE_SIZE;
+  return isPowerOfTwo(size) && chunks.every(({ stripeSize }) => stripeSize === size) ? size : EMULATED_ZONE_SIZE;
+}
 
 /** Throws unless the device can be part of a filesystem with zones of this size, or with none. */
 export function requireZoneSize({ name, zones }: Device, zoneSize: number | undefined): void {
@@ -54,11 +60,15 @@ export function allocatableZones(end: number, zoneSize: number): RangeSet {
   return free;
 }
 
-function firstZones(free: RangeSet, zoneSize: number, count: number, accepts: (start: number) => boolean): RangeSet {
+/** The first `count` free zones that are of one kind, or of any. */
+function firstZones(device: Device, free: RangeSet, zoneSize: number, count: number, sequential?: boolean): RangeSet {
   const found = new RangeSet();
-  for (const [start, end] of free) {
-    for (let at = start; at + zoneSize <= end && found.total < count * zoneSize; at += zoneSize) {
-      if (accepts(at)) found.add(at, at + zoneSize);
+  for (const [start, end] of sequential && !device.zones ? [] : free) {
+    for (let at = alignUp(start, zoneSize); at + zoneSize <= end; at += zoneSize) {
+      const kind = isSequential(device, at);
+      // Drives have their conventional zones first.
+      if (found.total === count * zoneSize || (kind && sequential === false)) return found;
+      if (kind === (sequential ?? kind) && device.zones?.at(at).capacity !== 0) found.add(at, at + zoneSize);
     }
   }
   return found;
@@ -78,11 +88,7 @@ export function planZonedChunk(
   const perDevice = request.profile.name === "dup" ? 2 : 1;
   for (const sequential of [false, true, undefined]) {
     const offered = roomiestFirst.flatMap((space) => {
-      const device = devices.get(space.devid) as Device;
-      const accepts = (start: number): boolean =>
-        device.zones?.at(start).capacity !== 0 &&
-        (sequential ?? isSequential(device, start)) === isSequential(device, start);
-      const free = !device.zones && sequential ? new RangeSet() : firstZones(space.free, zoneSize, perDevice, accepts);
+      const free = firstZones(devices.get(space.devid) as Device, space.free, zoneSize, perDevice, sequential);
       return free.total === perDevice * zoneSize ? [{ ...space, free }] : [];
     });
     const chunk = planChunk(offered, { ...request, length: zoneSize * spaces.length, maxStripeSize: zoneSize });

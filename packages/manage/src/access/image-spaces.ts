@@ -2,6 +2,7 @@
 import {
   BLOCK_GROUP_KIND_MASK,
   BLOCK_GROUP_PROFILE_MASK,
+  type ChunkUsage,
   ChunkZones,
   CompatRo,
   compareBigints,
@@ -10,11 +11,11 @@ import {
   ItemType,
   keysOf,
   MiB,
+  readChunks,
   type SpaceInfo,
   sum,
   TreeId,
 } from "@btrfs-toolbox/core";
-import { type ChunkUsage, readChunks } from "../space/chunks.ts";
 import type { Zones } from "./view.ts";
 
 const chunksOf = (filesystem: Filesystem): ChunkUsage[] => readChunks(filesystem, filesystem.superblock.compatRoFlags);

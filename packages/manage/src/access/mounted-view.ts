@@ -10,11 +10,13 @@ import {
   type ListedSubvolume,
   listSubvolumes,
   pathFromTop,
+  readChunkLayout,
   type SpaceInfo,
   type Subvolume,
   showName,
   type TreeReader,
   type Uuid,
+  zoneSizeOf,
 } from "@btrfs-toolbox/core";
 import {
   type BtrfsHandle,
@@ -40,7 +42,6 @@ import {
   usersOfAddress,
   withBtrfs,
 } from "@btrfs-toolbox/linux";
-import { readChunkLayout } from "../space/chunks.ts";
 import { walkMounted } from "./mounted-walk.ts";
 import { pathBelow } from "./paths.ts";
 import { storedQuotaState } from "./quota-state.ts";
@@ -162,7 +163,7 @@ export class MountedView implements View {
       return this.sysfsNumber(`allocation/${folder ?? "system"}/bytes_zone_unusable`);
     };
     // A stripe is one zone, whether the device's or an emulated one. The system space is rarely more than one.
-    const stripeSize = ifPermitted(() => readChunkLayout(this.trees))?.[0]?.stripeSize;
+    const stripeSize = ifPermitted(() => zoneSizeOf(readChunkLayout(this.trees)));
     const system = this.spaces().find(({ flags }) => hasFlag(flags, BlockGroupFlag.SYSTEM));
     return { size: stripeSize ?? system?.totalBytes ?? 0, unusable };
   }

@@ -1,7 +1,15 @@
 // Where the chunks lie and how full they are, what limits new ones, and what a balance would give back.
-import { BlockGroupFlag, blockGroupKindLabel, hasFlag, profileNamed, sum } from "@btrfs-toolbox/core";
+import {
+  BlockGroupFlag,
+  blockGroupKindLabel,
+  type ChunkUsage,
+  hasFlag,
+  profileNamed,
+  readChunks,
+  sum,
+} from "@btrfs-toolbox/core";
 import type { View } from "../access/view.ts";
-import { type ChunkUsage, placeStripes, readChunks } from "../space/chunks.ts";
+import { placeStripes } from "../space/stripes.ts";
 import { type DeviceUsage, LEAST_USEFUL, measureUsage, type Space } from "../space/usage.ts";
 
 export interface MappedStripe {

@@ -1,6 +1,14 @@
-import { BtrfsError, MiB, RangeSet, RESERVED_DEVICE_BYTES, SUPERBLOCK_OFFSETS, sum } from "@btrfs-toolbox/core";
+import {
+  BtrfsError,
+  MiB,
+  RangeSet,
+  RESERVED_DEVICE_BYTES,
+  readChunkLayout,
+  SUPERBLOCK_OFFSETS,
+  sum,
+} from "@btrfs-toolbox/core";
 import type { View } from "../access/view.ts";
-import { placeStripes, readChunkLayout } from "./chunks.ts";
+import { placeStripes } from "./stripes.ts";
 
 /** Moving a chunk may need a new system chunk. */
 const SYSTEM_CHUNK = 32 * MiB;

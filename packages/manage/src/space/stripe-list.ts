@@ -1,6 +1,6 @@
-import { blockGroupKindLabel } from "@btrfs-toolbox/core";
+import { blockGroupKindLabel, readChunks } from "@btrfs-toolbox/core";
 import type { View } from "../access/view.ts";
-import { type PlacedStripe, placeStripes, readChunks } from "./chunks.ts";
+import { type PlacedStripe, placeStripes } from "./stripes.ts";
 
 export interface ListedStripe {
   readonly devid: bigint;

@@ -12,11 +12,11 @@ import {
   mixedProfiles,
   Profiles,
   profileOf,
+  readChunkLayout,
   type SpaceInfo,
   sum,
 } from "@btrfs-toolbox/core";
 import { ifPermitted, type MemberDevice, type View } from "../access/view.ts";
-import { readChunkLayout } from "./chunks.ts";
 
 export interface Space {
   readonly type: string;

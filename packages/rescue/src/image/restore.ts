@@ -7,6 +7,7 @@ import {
   type DevItem,
   type Device,
   encodeSystemChunks,
+  eraseSuperblock,
   type Filesystem,
   ItemType,
   identityChunk,
@@ -24,10 +25,9 @@ import {
   refuseZoned,
   STRIPE_LENGTH,
   SUPERBLOCK_OFFSETS,
-  SUPERBLOCK_SIZE,
   type Superblock,
   SuperFlag,
-  superblockOffsetsWithin,
+  superblockCopies,
   TreeId,
   writeSuperblock,
 } from "@btrfs-toolbox/core";
@@ -128,7 +128,7 @@ function neededSize({ chunks, end }: Plan, { devid, totalBytes }: DevItem): numb
 
 /** Until the new superblocks are written, the target is no filesystem, neither the old nor the new. */
 function empty(target: Device, size: number): void {
-  for (const offset of superblockOffsetsWithin(target.size)) target.write(Buffer.alloc(SUPERBLOCK_SIZE), offset);
+  for (const copy of superblockCopies(target)) eraseSuperblock(target, copy);
   target.flush();
   target.resize?.(0);
   target.resize?.(size);
