@@ -1,6 +1,6 @@
 PREFIX ?= /usr/local
 
-.PHONY: all demo install lint test clean
+.PHONY: all demo install lint test test-zoned clean
 
 all: node_modules/.package-lock.json
 	npm run --silent build
@@ -17,6 +17,10 @@ lint: node_modules/.package-lock.json
 
 test: all
 	npx vitest run
+
+# Under QEMU, against the kernel's own zoned devices. KERNEL names another Debian kernel, such as linux-image-6.12-amd64.
+test-zoned: all
+	tests/zoned/qemu/run $(KERNEL)
 
 demo: all
 	rm -f demo.img
