@@ -1,6 +1,6 @@
 PREFIX ?= /usr/local
 
-.PHONY: all demo install lint test test-zoned clean
+.PHONY: all bench demo install lint test test-zoned clean
 
 all: node_modules/.package-lock.json
 	npm run --silent build
@@ -21,6 +21,13 @@ test: all
 # Under QEMU, against the kernel's own zoned devices. KERNEL names another Debian kernel, such as linux-image-6.12-amd64.
 test-zoned: all
 	tests/zoned/qemu/run $(KERNEL)
+
+# See Documentation/performance.md. The bundle lies two folders down, as the tests' helpers expect.
+JOBS ?= speed
+BENCH_DIR ?= /dev/shm
+bench: all
+	npx esbuild tests/bench/main.ts --bundle --platform=node --format=esm --log-level=warning --outfile=node_modules/.cache/bench.mjs
+	TMPDIR=$(BENCH_DIR) node node_modules/.cache/bench.mjs $(JOBS)
 
 demo: all
 	rm -f demo.img

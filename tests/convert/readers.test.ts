@@ -2,7 +2,7 @@ import { openSource } from "@btrfs-toolbox/convert";
 import { BtrfsError, MiB, Mode, modeType, OverlayDevice, RangeSet, readBytes } from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
 import { describeWith } from "../support/needs.ts";
-import { seededRandom } from "../support/power-cut.ts";
+import { seededRandom } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
 import { fillExt, MKE2FS, makeExt, openForReading, put, readerManifest, recordedReiserfs, variety } from "./sources.ts";
 

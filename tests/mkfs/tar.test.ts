@@ -7,7 +7,7 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { blankImage, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
-import { seededRandom } from "../support/power-cut.ts";
+import { seededRandom } from "../support/random.ts";
 import { LAUNCHER, mustRun, REFERENCE, run } from "../support/run.ts";
 import {
   digestOf,

@@ -2,7 +2,7 @@
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { cloneRange, fallocate, listXattrs, mknod, punchHole, removeXattr, setXattr } from "@btrfs-toolbox/linux";
-import { seededRandom } from "../support/power-cut.ts";
+import { seededRandom } from "../support/random.ts";
 
 const NAMES = ["a", "b", "c", "d", "e", "with space", "new\nline", "é"];
 const SIZES = [1, 100, 2047, 2049, 4096, 5000, 12_288, 70_000, 131_072, 300_001];

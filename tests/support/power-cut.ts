@@ -4,6 +4,7 @@ import { basename, join } from "node:path";
 import { FileDevice } from "@btrfs-toolbox/core";
 import { vi } from "vitest";
 import { scratchDirectory } from "./cleanup.ts";
+import { seededRandom } from "./random.ts";
 import { mustRun } from "./run.ts";
 
 /** A disk writes one sector whole or not at all. Longer writes are torn into pieces of random length. */
@@ -12,17 +13,6 @@ const SECTOR = 4096;
 export function copyImages(images, directory = scratchDirectory()) {
   mustRun("cp", ["--sparse=always", ...images, directory]);
   return images.map((image) => join(directory, basename(image)));
-}
-
-/** Numbers in [0, 1) that depend only on the seed. */
-export function seededRandom(seed) {
-  let state = seed;
-  return () => {
-    state = (state + 0x6d2b79f5) | 0;
-    let mixed = Math.imul(state ^ (state >>> 15), 1 | state);
-    mixed = (mixed + Math.imul(mixed ^ (mixed >>> 7), 61 | mixed)) ^ mixed;
-    return ((mixed ^ (mixed >>> 14)) >>> 0) / 2 ** 32;
-  };
 }
 
 /** Runs `action` in this process (see `inProcess`), and notes what it does to `images`, whose names must differ. */

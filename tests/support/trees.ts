@@ -1,7 +1,7 @@
 import { chmodSync, chownSync, linkSync, mkdirSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { scratchDirectory } from "./cleanup.ts";
-import { seededRandom } from "./power-cut.ts";
+import { seededRandom } from "./random.ts";
 import { mustRun } from "./run.ts";
 
 export function noise(length, seed = 1) {

@@ -1,7 +1,7 @@
 // What a filesystem should hold, in memory, and the random operations that the model tests apply to it.
 import { createHash } from "node:crypto";
 import fc from "fast-check";
-import { seededRandom } from "../../support/power-cut.ts";
+import { seededRandom } from "../../support/random.ts";
 
 const SECTOR = 4096;
 
