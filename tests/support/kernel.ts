@@ -1,5 +1,5 @@
 import { closeSync, ftruncateSync, openSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { defer, scratchDirectory } from "./cleanup.ts";
 import { mustRun, REFERENCE, run } from "./run.ts";
 
@@ -30,10 +30,14 @@ function releaser(action) {
 
 export function attachLoop(image, options = []) {
   const path = mustRun("losetup", ["--find", "--show", ...options, image]).trim();
+  const backingFile = () => run("cat", [`/sys/block/${basename(path)}/loop/backing_file`]).stdout;
   const detach = releaser(() => {
+    const attached = backingFile();
     // The kernel remembers members by path, and the next user of this loop device would be taken for one.
     run(REFERENCE.btrfs, ["device", "scan", "--forget", path]);
     mustRun("losetup", ["--detach", path]);
+    // While another test's scan has the device open, the kernel only notes that it is to go.
+    for (let tries = 0; tries < 200 && backingFile() === attached; tries++) run("sleep", [0.05]);
   });
   return { path, detach };
 }

@@ -158,10 +158,10 @@ async function scrubUnmounted(context: Context, path: Buffer | undefined, reques
       const limitOf = (): number => request.limit ?? 0;
       for (const { devid } of devices) announce(context, devid, limitOf());
       const devids = devices.map(({ devid }) => devid);
-      const { records, lost } = await scrubImage(filesystem, { ...request, ...context.job, devids });
+      const { lost, ...outcome } = await scrubImage(filesystem, { ...request, ...context.job, devids });
       for (const name of lost) context.warn(`cannot be repaired: ${name}`);
       const { fsid } = filesystem.superblock;
-      return conclude(context, request, { fsid, devices, records, limitOf, details: { unrepairable: lost } });
+      return conclude(context, request, { fsid, devices, limitOf, ...outcome, details: { unrepairable: lost } });
     },
   );
 }

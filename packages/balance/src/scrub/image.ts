@@ -46,6 +46,8 @@ export interface ImageScrubOutcome {
   readonly records: ScrubRecord[];
   /** What has no good copy, fit to show: the paths of files, and the addresses of anything else. */
   readonly lost: string[];
+  /** For each chunk that could not be gone through. */
+  readonly failures: BtrfsError[];
 }
 
 /** Whether the bytes that belong at `logical` are right. Undefined where nothing can tell. */
@@ -256,20 +258,21 @@ export async function scrubImage(filesystem: Filesystem, options: ImageScrubOpti
     chunk.stripes.some(({ devid }) => scrub.counters.has(devid)),
   );
   scrub.total = sum(groups, ({ used }) => used);
-  let isWhole = true;
+  const failures: BtrfsError[] = [];
   for (const { chunk } of groups) {
     try {
       scrub.chunk(chunk);
     } catch (error) {
       if (!isUnreadable(error)) throw error;
-      options.onWarning?.(`the chunk at ${chunk.start} is not scrubbed to its end: ${error.message}`);
-      isWhole = false;
+      failures.push(damaged(`the chunk at ${chunk.start} is not scrubbed to its end: ${error.message}`));
     }
   }
   await scrub.superblocks();
-  const ending = { started, resumed: 0, duration: nowInSeconds() - started, canceled: !isWhole, finished: true };
+  const canceled = failures.length > 0;
+  const ending = { started, resumed: 0, duration: nowInSeconds() - started, canceled, finished: true };
   return {
     records: Array.from(scrub.counters, ([devid, counters]) => ({ devid, counters, ...ending })),
     lost: [...scrub.lost],
+    failures,
   };
 }
