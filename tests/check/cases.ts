@@ -27,6 +27,7 @@ import {
   InodeFlag,
   InodeItem,
   InodeRef,
+  keysOf,
   LeafSlot,
   MAX_KEY,
   MIN_KEY,
@@ -40,8 +41,10 @@ import {
   RootFlag,
   RootItem,
   RootRef,
+  rootPointer,
   setEntries,
   ItemType as T,
+  Tree,
   TreeId,
   uuidKey,
   writeKey,
@@ -62,6 +65,10 @@ const header = (fields) => (d, at) =>
   d.editBlock(sharedLeaf(d, at), ({ bytes }) => BlockHeader.write(bytes, 0, fields));
 const slot = (fields) => (d, at) =>
   d.editBlock(sharedLeaf(d, at), (leaf) => LeafSlot.write(leaf.bytes, leaf.slotStart(2), fields));
+const flippedKey = (slot) => (d, at) =>
+  d.editBlock(sharedLeaf(d, at), (leaf) =>
+    writeKey(leaf.bytes, leaf.slotStart(slot), { ...leaf.keyAt(slot), objectid: leaf.objectidAt(slot) + 2n ** 40n }),
+  );
 const fields = (path, part, layout) => (values) => (d, at) => d.setFields(FS, at(path)[part], layout, values);
 const inode = (path, values) => fields(path, "inode", InodeItem)(values);
 const extent = (path, values) => fields(path, "extent", DiskExtent)(values);
@@ -82,6 +89,13 @@ const superblock = (values) => (d) => d.setSuperblock(values);
 const root = (id, values) => (d) => d.setFields(ROOT, rootKey(d, id), RootItem, values);
 const subRef = makeKey(FS, T.ROOT_REF, 256);
 const subBackref = makeKey(256, T.ROOT_BACKREF, FS);
+
+function olderRoot({ filesystem }, id) {
+  const { backups, generation } = filesystem.superblock;
+  const { treeRoot } = backups.find(({ treeRootGeneration }) => treeRootGeneration === generation - 1n);
+  const items = new Tree(ROOT, filesystem.blocks, { bytenr: treeRoot }).items(keysOf(id, T.ROOT_ITEM));
+  return RootItem.read([...items][0].data);
+}
 
 function swapSlots({ bytes }, start, size, length) {
   const first = Buffer.from(bytes.subarray(start, start + length));
@@ -184,6 +198,8 @@ export const CASES = [
     /slot 4 .* has the key/,
     (d, at) => d.editBlock(sharedNode(d, at), (node) => swapSlots(node, node.slotStart(3), 33, 33)),
   ],
+  ["block-layout", /after \(1099511/, flippedKey(1)],
+  ["block-layout", /\(1099511.* later block/, flippedKey(2)],
   [
     "block-layout",
     /starts with/,
@@ -204,18 +220,13 @@ export const CASES = [
     (d, at) => d.editItem(FS, at("/small").inode, (data) => data.subarray(0, 100)),
   ],
   ["block-lost", /wrong checksum; its items/, (d, at) => d.flip(sharedLeaf(d, at) + 200), { changes: MANY }],
-  ["block-lost", /belongs at 4096/, header({ bytenr: 4096 }), { changes: MANY }],
-  [
-    "block-lost",
-    /belongs to the filesystem/,
-    header({ fsid: "11111111-1111-1111-1111-111111111111" }),
-    { changes: MANY },
-  ],
+  ["block-lost", /belongs at 4096/, header({ bytenr: 4096 })],
+  ["block-lost", /has level 3, not 0/, header({ level: 3 })],
+  ["block-lost", /belongs to the filesystem/, header({ fsid: "11111111-1111-1111-1111-111111111111" })],
   [
     "block-lost",
     /lies in no chunk/,
     (d, at) => d.editBlock(sharedNode(d, at), (node) => NodeSlot.set.child(node.bytes, node.slotStart(3), 2 ** 40)),
-    { changes: MANY },
   ],
   ["block-lost", /of subvolume 5 .* its items/, (d, at) => d.flip(sharedNode(d, at) + 200)],
   ["block-lost", /subvolume 257 .* the tree is lost/, (d) => d.flip(d.filesystem.tree(257n).root.bytenr + 200)],
@@ -223,7 +234,9 @@ export const CASES = [
   ["block-lost", /dev tree/, (d) => d.flip(d.leafOf(DEV, MIN_KEY) + 200)],
   ["block-lost", /free space tree/, (d) => d.flip(d.leafOf(FREE, MIN_KEY) + 200)],
   ["block-lost", /quota tree/, (d) => d.flip(d.leafOf(QUOTA, MIN_KEY) + 200)],
-  ["block-lost", /root tree/, (d) => d.flip(d.leafOf(ROOT, MAX_KEY) + 200), { stays: true }],
+  ["block-lost", /root tree/, (d) => d.flip(d.leafOf(ROOT, MAX_KEY) + 200)],
+  ["block-lost", /root tree .* the tree is lost/, (d) => d.flip(d.filesystem.superblock.root + 200), { stays: true }],
+  ["block-lost", /subvolume 256 lies in no chunk/, root(256n, { bytenr: 2 ** 40 })],
 
   ["unknown-key", /does not belong/, (d) => d.putItem(256n, makeKey(257, 8))],
   ["unknown-key", /no inode can have/, (d) => d.putItem(256n, makeKey(9, T.INODE_ITEM), InodeItem.encode({}))],
@@ -282,6 +295,12 @@ export const CASES = [
     /but there are 0/,
     (d, at) => d.setFields(FS, at("/data").extent, DiskExtent, { diskBytenr: at("/data").address + 4096 }),
   ],
+  [
+    "extent-reference",
+    /records 1 references from tree 5, but there are 0/,
+    // As Linux 3.17 left some root items: at the root of an earlier generation.
+    (d) => root(FS, { ...rootPointer(olderRoot(d, FS)), generationV2: olderRoot(d, FS).generation })(d),
+  ],
 
   ["free-space-tree", /is missing/, (d) => d.removeItem(FREE, d.find(FREE, T.FREE_SPACE_INFO))],
   ["free-space-tree", /leaves out/, (d) => d.removeItem(FREE, d.find(FREE, T.FREE_SPACE_EXTENT))],
@@ -310,6 +329,9 @@ export const CASES = [
   ["inode-generation", /generation 500/, inode("/data", { generation: 500n })],
   ["inode-flags", /0x100000/, inode("/data", { flags: 1n << 20n })],
   ["inode-flags", /0x40/, inode("/link", { flags: InodeFlag.IMMUTABLE })],
+  ["inode-flags", /no feature explains/, inode("/data", { flags: 1n << 40n })],
+  ["inode-mode", /is a symlink, but/, inode("/data", { mode: 0o120644 })],
+  ["symlink-size", /of size 1, but/, inode("/link", { size: 1n })],
   ["inode-bytes", /takes 1 bytes/, inode("/many/150", { nbytes: 1n })],
   ["link-count", /count of 1, but 2/, inode("/other", { nlink: 1 })],
   ["link-count", /count of 0, but 1/, inode("/data", { nlink: 0 })],
@@ -328,12 +350,14 @@ export const CASES = [
     { changes: /\/dir\/|lost\+found/ },
   ],
   ["unreachable", /'\.\.' reference/, (d) => d.removeItem(FS, makeKey(256, T.INODE_REF, 256))],
+  ["unreachable", /lacks its '/, (d) => d.setFields(FS, makeKey(256, T.INODE_REF, 256), InodeRef, { index: 5n })],
   ["name", /no directory item/, without("/data", "item")],
   ["name", /no directory index/, without("/many/150", "index")],
   ["name", /no inode reference/, without("/dir", "ref")],
   ["name", /no directory item, and has no directory index/, without("/dir/second", "item", "index")],
   ["name", /another index/, fields("/data", "ref", InodeRef)({ index: 77n })],
   ["name", /another file type/, fields("/data", "index", DirItem)({ type: FileType.FIFO })],
+  ["name", /'link' .* another file type/, inode("/link", { mode: 0o100777 })],
   ["name", /leads to no inode/, without("/link", "inode", "ref", "extent"), { changes: /link$/ }],
   ["name", /for subvolume 256/, without("/sub", "item")],
 
@@ -342,7 +366,13 @@ export const CASES = [
   ["file-extent", /unknown encoding/, extent("/data", { encryption: 1 })],
   ["file-extent", /whole sectors/, extent("/data", { numBytes: 40_961n })],
   ["file-extent", /past the end/, extent("/data", { numBytes: 81_920n })],
-  ["file-extent", /decode to 4096/, extent("/data", { ramBytes: 4096n })],
+  ["file-extent", /past the end of its/, extent("/data", { ramBytes: 4096n })],
+  [
+    "file-extent",
+    /is a hole/,
+    (d, at) =>
+      d.putItem(256n, { ...at("/sub/file").extent, offset: 16_384n }, DiskExtent.encode({ type: 1, numBytes: 4096n })),
+  ],
   ["file-extent", /yet to come/, extent("/data", { generation: 500n })],
   ["file-gap", /at byte 0/, without("/text", "extent"), { changes: /text$/ }],
   ["file-gap", /at byte 40960/, inode("/data", { size: 50_000n }), { changes: /data$/ }],
@@ -365,17 +395,29 @@ export const CASES = [
   ],
   ["checksum-item", /start at a sector/, (d) => d.putItem(CSUM, checksumKey(2 ** 40 + 1), Buffer.alloc(4))],
   ["checksum-stray", /hold no data/, (d) => d.putItem(CSUM, checksumKey(2 ** 40), Buffer.alloc(4))],
+  [
+    "checksum-stray",
+    /only preallocated/,
+    (d, at) => d.setFields(256n, at("/sub/file").extent, DiskExtent, { type: 2 }),
+    { changes: /^\/sub\// },
+  ],
   ["data-lost", /every copy .* \(\/data\)/, (d, at) => d.flip(at("/data").address + 5000), { stays: true }],
 
   ["root-item", /last snapshot 99/, root(FS, { lastSnapshot: 99n })],
   ["root-item", /second generation 99/, root(256n, { generationV2: 99n })],
   ["root-item", /has the flags/, root(256n, { flags: 8n })],
   ["root-item", /top directory/, root(256n, { rootDirId: 7n })],
+  ["root-item", /partly deleted/, root(256n, { dropProgress: makeKey(300, 1) })],
+  ["root-item", /no known tree/, (d) => d.moveItem(ROOT, rootKey(d, 257n), { objectid: 2n ** 64n - 100n })],
+  ["root-item", /the second for/, (d) => d.moveItem(ROOT, rootKey(d, 256n), { objectid: 257n })],
+  ["root-missing", /subvolume 5/, (d) => d.removeItem(ROOT, rootKey(d, FS))],
+  ["root-missing", /csum tree/, (d) => d.removeItem(ROOT, rootKey(d, CSUM))],
   ["root-missing", /data reloc/, (d) => d.removeItem(ROOT, rootKey(d, TreeId.DATA_RELOC_TREE))],
   ["root-missing", /extent tree/, (d) => d.removeItem(ROOT, rootKey(d, EXTENT))],
   ["root-missing", /dev tree/, (d) => d.removeItem(ROOT, rootKey(d, DEV))],
   ["root-orphan", /no orphan item/, root(256n, { refs: 0, flags: RootFlag.DEAD }), { changes: /^\/sub\// }],
   ["root-reference", /one of the two does not exist/, root(256n, { refs: 0 })],
+  ["root-reference", /257 .* does not exist/, (d) => d.removeItem(ROOT, rootKey(d, 257n))],
   ["root-reference", /ROOT_BACKREF 5\) does not confirm/, (d) => d.removeItem(ROOT, subBackref)],
   ["root-reference", /ROOT_REF 256\) does not confirm/, (d) => d.setFields(ROOT, subBackref, RootRef, { index: 88n })],
   ["root-reference", /has no name/, (d) => [subRef, subBackref].map((key) => d.removeItem(ROOT, key))],

@@ -1,7 +1,13 @@
 import { truncateSync } from "node:fs";
 import { join } from "node:path";
 import {
+  BlockGroupFlag,
+  ChunkHeader,
   cellOf,
+  chunkKey,
+  DiskExtent,
+  decodeChunkItem,
+  encodeChunkItem,
   InodeFlag,
   InodeItem,
   ItemType,
@@ -82,6 +88,11 @@ describe("check", () => {
       d.putItem(256n, makeKey(number, ItemType.VERITY_DESC_ITEM, 1), Buffer.alloc(256));
       d.putItem(256n, makeKey(number, ItemType.VERITY_MERKLE_ITEM, 0), Buffer.alloc(2048));
     });
+    expect(await findingsIn(images)).toEqual([]);
+  });
+
+  test("takes a plain extent with two sizes, as kernels before 6.11 left them, for sound", async () => {
+    const images = await damaged((d, at) => d.setFields(5n, at("/data").extent, DiskExtent, { ramBytes: 81_920n }));
     expect(await findingsIn(images)).toEqual([]);
   });
 
@@ -209,6 +220,25 @@ describe("repair", () => {
     expect(await filesIn(image)).toEqual(original);
   });
 
+  test.each([
+    ["is missing", "DATA", (d, key) => d.removeItem(3n, key)],
+    ["is missing, with the trees in it,", "METADATA", (d, key) => d.removeItem(3n, key)],
+    ["starts elsewhere", "DATA", (d, key) => d.moveItem(3n, key, { offset: key.offset - 4096n })],
+    ["has another type", "DATA", (d, key) => d.setFields(3n, key, ChunkHeader, { type: BlockGroupFlag.METADATA })],
+    ["has a stripe astray", "DATA", (d, key) => shiftLastStripe(d, key)],
+    ["has a mirror astray", "METADATA", (d, key) => shiftLastStripe(d, key)],
+  ])("leaves a chunk that %s to chunk-recover, and destroys no evidence", async (_, kind, cause) => {
+    const images = await damaged((d) =>
+      cause(d, chunkKey(d.filesystem.volume.chunks.find(({ type }) => type & BlockGroupFlag[kind]).start)),
+    );
+    const { status, stdout, stderr } = await check("--repair", "--force", "--check-data-csum", images[0]);
+    expect(stderr).toMatch(/nothing more is mended, .*chunk-recover/);
+    expect([status, stdout.includes("repair: ")]).toEqual([1, false]);
+    await mustInProcess(["rescue", "chunk-recover", "-y", images[0]]);
+    expect(await findingsIn(images)).toEqual([]);
+    expect(await filesIn(images)).toEqual(original);
+  });
+
   test("computes lost checksums only on request", async () => {
     const [image] = await damaged((d) => d.flip(d.leafOf(TreeId.CSUM_TREE, MIN_KEY) + 200));
     expect(await check("--repair", "--force", image)).toMatchObject({
@@ -259,6 +289,14 @@ describe("repair", () => {
     expect(await filesIn(images)).toEqual(original);
   });
 });
+
+function shiftLastStripe(d, key) {
+  d.editItem(3n, key, (data) => {
+    const chunk = decodeChunkItem(data);
+    const last = chunk.stripes.at(-1);
+    return encodeChunkItem({ ...chunk, stripes: chunk.stripes.with(-1, { ...last, offset: last.offset + 2 ** 16 }) });
+  });
+}
 
 function flipColumn(d, address, column) {
   const chunk = d.filesystem.volume.chunkAt(address);

@@ -21,7 +21,7 @@ const WORKLOAD = `
   head -c 300K /dev/urandom > data; cp --reflink data clone; ln data a/b/link; ln -s data symlink; mkfifo fifo
   fallocate -l 1M prealloc; touch nocow packed; chattr +C nocow; chattr +c packed || true
   head -c 100K /dev/urandom >> nocow; yes | head -c 400K >> packed; truncate -s 5M sparse; echo x >> sparse
-  mv a/b later/; $B filesystem sync .
+  truncate -s 4E huge; echo x >> huge; mv a/b later/; $B filesystem sync .
   for f in prealloc data nocow packed; do dd if=/dev/urandom of=$f bs=4K seek=3 count=2 conv=notrunc status=none; done
   fallocate -p -o 40K -l 8K clone; cd ..; $B subvolume snapshot s one; rm s/a/7*; $B subvolume snapshot -r s two
   echo more >> one/a/20; $B subvolume create one/nested; $B subvolume snapshot one three; $B filesystem sync .

@@ -10,6 +10,7 @@ import { checkFreeSpaceTree } from "./rules/free-space-tree.ts";
 import { type FilesSummary, InodeCheck } from "./rules/inodes.ts";
 import { checkBlock } from "./rules/items.ts";
 import { checkLog } from "./rules/log.ts";
+import { checkPreallocated } from "./rules/preallocated.ts";
 import { checkQuotas } from "./rules/quota.ts";
 import { ReferenceCheck } from "./rules/references.ts";
 import { checkRootItems } from "./rules/root-items.ts";
@@ -134,6 +135,7 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
 
   phase(options.checkData ? "csums against data" : "only csums items (without verifying data)");
   checksums.finish(extents, logged);
+  if (inodes.hasSummedPrealloc && hasSoundReferences) checkPreallocated(inspection, roots, checksums.covered);
   if (options.checkData) checkData(inspection, roots, extents, checksums);
 
   phase("root refs");

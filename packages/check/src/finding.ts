@@ -32,6 +32,7 @@ export type FindingKind =
   | "link-count"
   | "unreachable"
   | "directory-size"
+  | "symlink-size"
   | "directory-links"
   | "name"
   | "file-extent"

@@ -1,11 +1,11 @@
 // Inodes, their names and their extents.
 import {
   addInodeRef,
-  alignUp,
   DiskExtent,
   decodeFileExtent,
   FileExtentType,
   fileExtentLength,
+  fileTypeOf,
   hasFlag,
   Incompat,
   InodeFlag,
@@ -108,6 +108,17 @@ function deservesRestoring(tree: FileTree, records: NameRecords): boolean {
   return names === 0 || (!tree.isDirectory(inode) && (votesFor(records) > 1 || names < item.nlink));
 }
 
+/** The item and the index together outvote the inode on its type, unless its contents side with it. */
+function believeEntryTypes(tree: FileTree, { location, itemType, indexes }: NameRecords): void {
+  const inode = location.objectid;
+  const item = location.type === ItemType.INODE_ITEM ? tree.inode(inode) : undefined;
+  if (!item || itemType !== indexes[0]?.type || itemType === fileTypeOf(item.mode)) return;
+  const mode = inferMode(tree.transaction.filesystem, { tree: tree.id, inode }, item.mode);
+  if (fileTypeOf(mode) !== itemType) return;
+  tree.setInode(inode, { mode });
+  tree.say(inode, `now has the mode 0${mode.toString(8)}`);
+}
+
 export const mendNames = inEachTree((tree) => {
   const { transaction } = tree;
   const reader = {
@@ -116,6 +127,7 @@ export const mendNames = inEachTree((tree) => {
   };
   const broken = findBrokenNames(reader, tree.id);
   const indexesOf = (records: NameRecords): bigint[] => records.indexes.map(({ index }) => index);
+  for (const records of broken) believeEntryTypes(tree, records);
   for (const records of broken) tree.removeName(records, indexesOf(records));
   // A directory of which nothing is left is made again for its children, and only then can get its own name back.
   const rank = (records: NameRecords): number => (tree.inode(records.location.objectid) ? votesFor(records) : 0);
@@ -150,6 +162,7 @@ export const mendLinks = forEachInode((tree, inode, { kind }) => {
 
 export const mendCounts = forEachInode((tree, inode, { kind, expected }) => {
   const what = kind === "link-count" ? "link count" : kind === "inode-bytes" ? "byte count" : "size";
+  if (kind === "symlink-size") tree.setInode(inode, { size: expected });
   tree.touched.add(inode);
   tree.say(inode, `now has the ${what} ${expected}`);
 });
@@ -164,7 +177,8 @@ export const mendFileExtents = forEachInode((tree, inode, { kind }) => {
     tree.say(inode, "was a symlink whose target is lost, and is now an empty file");
     return;
   }
-  const roundUp = (offset: bigint): bigint => BigInt(alignUp(Number(offset), filesystem.sectorSize));
+  const sector = BigInt(filesystem.sectorSize);
+  const roundUp = (offset: bigint): bigint => ((offset + sector - 1n) / sector) * sector;
   const fill = (from: bigint, to: bigint): void => {
     if (from >= to || filesystem.hasIncompat(Incompat.NO_HOLES)) return;
     const hole = { generation, type: FileExtentType.REGULAR, numBytes: to - from, ramBytes: to - from };

@@ -47,7 +47,7 @@ export class ItemMender {
   mend(leaf: TreeBlock, slot: number, original: Item, tree: bigint): Item | undefined {
     const { inspection } = this;
     let item: Item | undefined = original;
-    if (dataAddressAt(leaf, slot) !== 0) item = this.withRightExtent(original, leaf.owner);
+    if (dataAddressAt(leaf, slot) !== 0) item = this.withRightExtent(original, leaf);
     const problemOf = (one: Item) =>
       itemProblem(inspection, one === original ? leaf : packLeaf(leaf, [one]), one === original ? slot : 0, tree);
     const first = problemOf(original);
@@ -64,12 +64,12 @@ export class ItemMender {
     return item;
   }
 
-  private withRightExtent(item: Item, owner: bigint): Item | undefined {
+  private withRightExtent(item: Item, leaf: TreeBlock): Item | undefined {
     const { key, data } = item;
     // An address past the limit has to be read too, to be replaced.
     const [diskBytenr, diskNumBytes] = [readNumber(data, FIELD.diskBytenr), readNumber(data, FIELD.diskNumBytes)];
     const readable = Buffer.from(data).fill(0, FIELD.diskBytenr, FIELD.offset);
-    const extent = this.plan.correction(owner, key, { ...DiskExtent.read(readable), diskBytenr, diskNumBytes });
+    const extent = this.plan.correction(leaf, key, { ...DiskExtent.read(readable), diskBytenr, diskNumBytes });
     if (!extent) return item;
     return extent === "none" ? undefined : { key, data: DiskExtent.encode(extent) };
   }

@@ -5,6 +5,7 @@ import {
   BlockGroupFlag,
   BtrfsError,
   type Chunk,
+  damaged,
   type Filesystem,
   hasFlag,
   type Item,
@@ -12,6 +13,7 @@ import {
   isSubvolumeId,
   MAX_LEVEL,
   MIN_KEY,
+  makeKey,
   metadataUuidOf,
   minBigint,
   ObjectId,
@@ -19,6 +21,7 @@ import {
   type Range,
   RootFlag,
   RootItem,
+  rootPointer,
   showKey,
   showTree,
   TreeId,
@@ -31,9 +34,10 @@ import { dropProgress, listRoots, type Root } from "../walk/roots.ts";
 import { fillExtentTree } from "./extent-tree.ts";
 import { ItemMender } from "./items.ts";
 import { reviveNodes } from "./lost.ts";
+import { readFrom, relinkBlocks, settleRoots } from "./on-record.ts";
 import { Rewriter } from "./rewrite.ts";
 import { recordSpace } from "./space.ts";
-import { ALLOWED, change, type Mend, type Workshop } from "./step.ts";
+import { ALLOWED, change, type Mend, TRY_AN_OLDER_ROOT, type Workshop } from "./step.ts";
 import { DataPlan, type Span, Usage } from "./survey.ts";
 
 /** Nothing is in them that the other trees do not say. */
@@ -85,7 +89,7 @@ function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: big
   return {
     ...item,
     ...renewed,
-    ...(isGoing || item.dropLevel > MAX_LEVEL ? { dropProgress: MIN_KEY, dropLevel: 0 } : {}),
+    ...(id !== TreeId.TREE_RELOC || item.dropLevel > MAX_LEVEL ? { dropProgress: MIN_KEY, dropLevel: 0 } : {}),
     ...(DERIVED.includes(id) ? { bytesUsed: 0n } : {}),
     generationV2: isStale ? item.generationV2 : renewed.generation,
     lastSnapshot: minBigint(item.lastSnapshot, now),
@@ -95,8 +99,12 @@ function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: big
   };
 }
 
-/** Points `filesystem`, in memory, at mended trees, of which the derived ones are empty. */
-function rewriteTrees({ filesystem }: Workshop, rewriter: Rewriter, roots: readonly Root[]): void {
+/** Points `filesystem`, in memory, at mended trees, of which the derived ones are empty. Gives the root items by key. */
+function rewriteTrees(
+  { filesystem }: Workshop,
+  rewriter: Rewriter,
+  roots: readonly Root[],
+): Map<string, RootItem | undefined> {
   const renewed = new Map<string, RootItem | undefined>();
   for (const root of roots) {
     const { key, item } = root;
@@ -118,12 +126,21 @@ function rewriteTrees({ filesystem }: Workshop, rewriter: Rewriter, roots: reado
   filesystem.resetTrees();
   filesystem.blocks.forget();
   for (const { id, root } of tops) filesystem.tree(id).root = root;
+  return renewed;
 }
 
 export const rebuild: Mend = async (workshop, findings) => {
   const { filesystem, job, say } = workshop;
   const before = new Inspection(filesystem, job);
-  const oldRoots = listRoots(before);
+  const hasBadBlocks = findings.some(({ kind }) => kind.startsWith("block-"));
+  if (hasBadBlocks)
+    relinkBlocks(before, [{ id: TreeId.ROOT_TREE, pointer: filesystem.tree(TreeId.ROOT_TREE).root }], say);
+  const { roots: oldRoots, found, hidden } = settleRoots(before, listRoots(before), say);
+  const lost = hidden.find((id) => id === TreeId.FS_TREE || !before.isWhole(TreeId.ROOT_TREE));
+  if (lost !== undefined) {
+    throw damaged(`the root item of ${showTree(lost)} is lost, and so is its root; ${TRY_AN_OLDER_ROOT}`);
+  }
+  if (hasBadBlocks) relinkBlocks(before, oldRoots, say);
   if (findings.some(({ kind }) => kind === "block-lost")) reviveNodes(before, oldRoots, say);
   const usage = new Usage(before, oldRoots);
   const disputed = findings.flatMap(({ kind, logical }) => (kind === "extent-reference" && logical ? [logical] : []));
@@ -133,15 +150,21 @@ export const rebuild: Mend = async (workshop, findings) => {
     [...usage.spans(), ...plan.reclaimable].sort((a, b) => a.start - b.start),
   );
   const rewriter = new Rewriter(before, {
-    damaged: new Set(findings.flatMap(({ block }) => block ?? [])),
+    damaged: new Set([...findings.flatMap(({ block }) => block ?? []), ...before.filesystem.blocks.dirty.keys()]),
     mender: new ItemMender(before, plan, say),
     allocate: blockAllocator(filesystem, occupied),
     say,
   });
-  rewriteTrees(workshop, rewriter, oldRoots);
+  const renewed = rewriteTrees(workshop, rewriter, oldRoots);
 
   const after = new Inspection(filesystem, job);
-  const roots = listRoots(after);
+  const added = found.map(({ id }) => {
+    const key = makeKey(id, ItemType.ROOT_ITEM);
+    const item = renewed.get(showKey(key)) as RootItem;
+    return { id, key, item, pointer: rootPointer(item) };
+  });
+  readFrom(after, added);
+  const roots = [...listRoots(after), ...added];
   const spans = [...new Usage(after, roots).spans()];
   const used = footprint(filesystem, spans);
   // Until the commit, the old trees are what a cut would leave, so their space is given up only with it.
@@ -157,6 +180,10 @@ export const rebuild: Mend = async (workshop, findings) => {
         }
       }
       filesystem.superblock.bytesUsed = used.covered(0, Infinity);
+      for (const { id, key, item } of added) {
+        const uuid = isSubvolumeId(id) ? transaction.clock.newUuid(`subvolume ${id}`) : item.uuid;
+        transaction.put(TreeId.ROOT_TREE, key, RootItem.encode({ ...item, uuid }));
+      }
       for (const id of absent) {
         transaction.createTree(id, { rootDirId: id === TreeId.DATA_RELOC_TREE ? ObjectId.ROOT_DIR : 0n });
         say(`made ${showTree(id)}`);

@@ -16,7 +16,7 @@ import { mendCopies, mendSuperblockCopies } from "./copies.ts";
 import { mendChecksumFlags, mendCounts, mendFileExtents, mendInodes, mendLinks, mendNames } from "./files.ts";
 import { rebuild } from "./rebuild.ts";
 import { mendSpace } from "./space.ts";
-import { ALLOWED, type Change, type Mend } from "./step.ts";
+import { ALLOWED, type Change, type Mend, TRY_AN_OLDER_ROOT } from "./step.ts";
 import { mendQuotas, mendSubvolumes, mendUuidTree } from "./subvolumes.ts";
 
 /** `onPhase` and `onFinding` hear of the first check only. */
@@ -94,7 +94,7 @@ const STEPS: readonly Step[] = [
   { mend: mendNames, handles: ofKind("name") },
   { mend: mendLinks, handles: ofKind("unreachable", "directory-links") },
   { mend: mendFileExtents, handles: ofKind("file-gap", "file-overlap") },
-  { mend: mendCounts, handles: ofKind("link-count", "directory-size", "inode-bytes") },
+  { mend: mendCounts, handles: ofKind("link-count", "directory-size", "symlink-size", "inode-bytes") },
   { mend: mendChecksumFlags, handles: ofKind("file-checksums") },
   { mend: mendSubvolumes, handles: ofKind("root-orphan", "root-reference") },
   { mend: mendUuidTree, handles: ofKind("uuid-tree") },
@@ -105,16 +105,27 @@ const STEPS: readonly Step[] = [
 
 const MAX_ROUNDS = 64;
 
+const isLossOf =
+  (id: bigint) =>
+  ({ kind, tree, key }: Finding): boolean =>
+    kind === "block-lost" ? tree === id : kind === "root-missing" && key?.objectid === id;
+
 /** Damage that hides whole parts of the filesystem, which counting its space afresh would give up for good. */
-function reasonToKeepOff({ kind, tree, key }: Finding): string | undefined {
-  if (kind === "device-missing" || kind === "device-size") return "a device is missing or cut short";
-  if (kind === "chunk" || (kind === "block-lost" && tree === TreeId.CHUNK_TREE)) {
+function reasonToKeepOff({ volume }: Filesystem, findings: readonly Finding[]): string | undefined {
+  // Where a missing chunk held the trees that would give it away, only the device's usage still counts it.
+  const isUnmapped = ({ block, logical }: Finding): boolean =>
+    [block, logical].some((address) => address !== undefined && !volume.findChunk(address));
+  const lacksChunk = findings.some(ofKind("device-usage")) && findings.filter(isUnsound).some(isUnmapped);
+  if (lacksChunk || findings.some(ofKind("chunk")) || findings.some(isLossOf(TreeId.CHUNK_TREE))) {
     return "the chunk tree is damaged; try 'btrfs rescue chunk-recover'";
   }
-  const hidesTrees =
-    kind === "block-lost" ? tree === TreeId.ROOT_TREE : kind === "root-missing" && key?.objectid === TreeId.FS_TREE;
-  return hidesTrees
-    ? "a part of the root tree is lost; try --backup, or --tree-root with what btrfs-find-root finds"
+  if (findings.some(ofKind("device-missing", "device-size"))) return "a device is missing or cut short";
+  // Only the extent tree knows where the trees without a root item are.
+  const hidesTrees = [TreeId.ROOT_TREE, TreeId.FS_TREE].some((id) =>
+    findings.some((one) => isLossOf(id)(one) && one.tree === TreeId.ROOT_TREE),
+  );
+  return hidesTrees && findings.some(isLossOf(TreeId.EXTENT_TREE))
+    ? `a part of the root tree is lost; ${TRY_AN_OLDER_ROOT}`
     : undefined;
 }
 
@@ -139,11 +150,13 @@ class Repair {
 
   /** Whether there was a step to take. */
   async takeStep(findings: readonly Finding[]): Promise<boolean> {
-    const keepOff = findings.map(reasonToKeepOff).find(Boolean);
+    const keepOff = reasonToKeepOff(this.filesystem, findings);
     for (const [number, step] of STEPS.entries()) {
       const own = findings.filter(step.handles);
       const attempt = `${number} ${own.map(({ message }) => message).join()}`;
       if (!this.requested.has(step.mend) && (own.length === 0 || this.tried.has(attempt))) continue;
+      // A wrong chunk makes good copies look bad, and rewriting them would destroy whatever really lies there.
+      if (step.mend === mendCopies && findings.some(ofKind("chunk"))) continue;
       const isTooEarly = step.mend !== rebuild && findings.some(isUnsound);
       if (!step.isInPlace && (keepOff || isTooEarly)) break;
       this.tried.add(attempt);

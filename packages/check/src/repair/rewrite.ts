@@ -4,6 +4,7 @@ import {
   BlockHeader,
   type BlockPointer,
   compareKeys,
+  entriesOf,
   HeaderFlag,
   type Item,
   isFileTree,
@@ -16,7 +17,7 @@ import {
   TreeId,
 } from "@btrfs-toolbox/core";
 import { type Inspection, ifReadable } from "../inspection.ts";
-import { type Child, inKeyOrder, mayOwn, packLeaf, packNode } from "../walk/salvage.ts";
+import { bitCures, type Child, inKeyOrder, mayOwn, packLeaf, packNode } from "../walk/salvage.ts";
 import type { ItemMender } from "./items.ts";
 import { blankBlock, type Hole, listLosses } from "./lost.ts";
 import type { Workshop } from "./step.ts";
@@ -96,8 +97,21 @@ export class Rewriter {
     return { key: content.keyAt(0), child, generation, level, lastKey: this.floor as Key };
   }
 
-  private visitLeaf(leaf: TreeBlock, limit: Key | undefined): TreeBlock {
+  /** A key at either end of a leaf can go astray without breaking the order within it. */
+  private withEndsRestored(leaf: TreeBlock, limit: Key | undefined): TreeBlock {
+    const { floor } = this;
+    const last = leaf.count - 1;
+    const isLow = (slot: number): boolean => floor !== undefined && compareKeys(leaf.keyAt(slot), floor) <= 0;
+    const isHigh = (slot: number): boolean => limit !== undefined && compareKeys(leaf.keyAt(slot), limit) >= 0;
+    if (last < 1 || isLow(1) || isHigh(last - 1) || isLow(0) === isHigh(last)) return leaf;
+    const [slot, after, before] = isLow(0) ? [0, floor, leaf.keyAt(1)] : [last, leaf.keyAt(last - 1), limit];
+    const [cure, second] = bitCures(leaf, leaf.itemAt(slot), after, before);
+    return cure && !second ? packLeaf(leaf, entriesOf(leaf).with(slot, cure)) : leaf;
+  }
+
+  private visitLeaf(stored: TreeBlock, limit: Key | undefined): TreeBlock {
     const { floor, tree, options } = this;
+    const leaf = this.withEndsRestored(stored, limit);
     const original = Array.from({ length: leaf.count }, (_, slot) => leaf.itemAt(slot));
     const fits = ({ key }: Item): boolean =>
       (!floor || compareKeys(key, floor) > 0) && (!limit || compareKeys(key, limit) < 0);

@@ -22,6 +22,8 @@ export type Mend = (workshop: Workshop, findings: readonly Finding[]) => void | 
 /** Damage may be the very reason why these states have not ended. */
 export const ALLOWED: readonly Obstacle[] = ["metadata-dump", "balance"];
 
+export const TRY_AN_OLDER_ROOT = "try --backup, or --tree-root with what btrfs-find-root finds";
+
 export function change(
   { filesystem }: Workshop,
   action: (transaction: Transaction) => void,

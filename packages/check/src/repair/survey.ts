@@ -80,6 +80,8 @@ export class DataPlan {
   private readonly blocks = new RangeTable();
   /** Recorded extents that nothing points to, by each of their references. */
   private readonly abandoned = new Map<string, Span>();
+  /** The same, by the leaf that a shared reference names. */
+  private readonly abandonedByLeaf = new Map<number, Span[]>();
 
   constructor(
     private readonly inspection: Inspection,
@@ -99,19 +101,21 @@ export class DataPlan {
       end = Math.max(end, span.start + span.length);
     }
     this.settle(cluster);
-    for (const start of disputed) {
+    for (const start of new Set(disputed)) {
       const span = this.recordedAt(start);
       if (!span || !this.isPossible(span)) continue;
       if (!this.isKept(span) && this.kept.covered(start, start + span.length) > 0) continue;
       for (const ref of recordedRefs(inspection, start)) {
         if (ref.type === ItemType.EXTENT_DATA_REF) this.abandoned.set(showRef(ref), span);
+        if (ref.type !== ItemType.SHARED_DATA_REF) continue;
+        this.abandonedByLeaf.set(ref.parent, [...(this.abandonedByLeaf.get(ref.parent) ?? []), span]);
       }
     }
   }
 
   /** Extents that nothing points to now, but that `correction` may point a file to. */
   get reclaimable(): Span[] {
-    return [...this.abandoned.values()];
+    return [...this.abandoned.values(), ...[...this.abandonedByLeaf.values()].flat()];
   }
 
   private isKept({ start, length }: Span): boolean {
@@ -120,14 +124,19 @@ export class DataPlan {
   }
 
   /** The extent that a file extent item should point to, where that is not the one that it does. */
-  correction(owner: bigint, key: Key, extent: DiskExtent): DiskExtent | "none" | undefined {
+  correction({ owner, bytenr }: TreeBlock, key: Key, extent: DiskExtent): DiskExtent | "none" | undefined {
     const span = { start: extent.diskBytenr, length: extent.diskNumBytes };
     const isKept = this.isKept(span);
     if (isKept && this.abandoned.size === 0) return undefined;
     const offset = BigInt.asUintN(64, key.offset - extent.offset);
-    const meant = this.abandoned.get(
-      showRef({ type: ItemType.EXTENT_DATA_REF, root: owner, inode: key.objectid, offset, count: 1 }),
+    // A shared reference does not say which item it is for, but one of the two fields is likely to be intact.
+    const [alike, another] = (this.abandonedByLeaf.get(bytenr) ?? []).filter(
+      ({ start, length }) => start === span.start || length === span.length,
     );
+    const meant =
+      this.abandoned.get(
+        showRef({ type: ItemType.EXTENT_DATA_REF, root: owner, inode: key.objectid, offset, count: 1 }),
+      ) ?? (isKept || another ? undefined : alike);
     const movedTo = ({ start, length }: Span, from: bigint): DiskExtent => {
       const ramBytes = extent.compression ? extent.ramBytes : BigInt(length);
       return { ...extent, diskBytenr: start, diskNumBytes: length, offset: from, ramBytes };

@@ -22,7 +22,11 @@ import {
   unknownFlags,
 } from "@btrfs-toolbox/core";
 import type { Inspection } from "../inspection.ts";
+import { findMisplacedExtent } from "./chunk-contents.ts";
 import type { ExtentTable } from "./extent-items.ts";
+
+/** The lengths, by address, of the ranges whose chunks a block group or a device extent contradicts. */
+type Disputed = Map<number, number>;
 
 function chunkProblem({ filesystem }: Inspection, chunk: Chunk): string | undefined {
   const { sectorSize, devItems, volume } = filesystem;
@@ -79,7 +83,7 @@ function checkStripes(inspection: Inspection): void {
   }
 }
 
-function checkDeviceExtents(inspection: Inspection): void {
+function checkDeviceExtents(inspection: Inspection, disputed: Disputed): void {
   const complain = (key: Key, text: string): void => inspection.reportItem("device-extent", TreeId.DEV_TREE, key, text);
   const wanted = new Map<string, { key: Key; chunk: Chunk }>();
   for (const chunk of inspection.filesystem.volume.chunks) {
@@ -92,6 +96,7 @@ function checkDeviceExtents(inspection: Inspection): void {
     const chunk = wanted.get(`${key.objectid} ${key.offset}`)?.chunk;
     wanted.delete(`${key.objectid} ${key.offset}`);
     const { chunkOffset, length, chunkTree, chunkObjectid } = DevExtent.read(data);
+    if (chunkOffset !== chunk?.start || length !== chunk.stripeSize) disputed.set(chunkOffset, length);
     if (!chunk) complain(key, "belongs to no chunk");
     else if (chunkOffset !== chunk.start || length !== chunk.stripeSize) {
       complain(
@@ -103,10 +108,13 @@ function checkDeviceExtents(inspection: Inspection): void {
     }
   });
   if (!inspection.isWhole(TreeId.DEV_TREE)) return;
-  for (const { key, chunk } of wanted.values()) complain(key, `is missing, for the chunk at ${chunk.start}`);
+  for (const { key, chunk } of wanted.values()) {
+    complain(key, `is missing, for the chunk at ${chunk.start}`);
+    disputed.set(chunk.start, chunk.length);
+  }
 }
 
-function checkBlockGroups(inspection: Inspection, extents: ExtentTable): void {
+function checkBlockGroups(inspection: Inspection, extents: ExtentTable, disputed: Disputed): void {
   const { volume, superblock, blockGroupTreeId } = inspection.filesystem;
   const lacking = new Set(volume.chunks);
   const isMoving = hasFlag(superblock.flags, SuperFlag.CHANGING_BG_TREE);
@@ -120,10 +128,14 @@ function checkBlockGroups(inspection: Inspection, extents: ExtentTable): void {
     }
     if (chunk?.start !== Number(key.objectid) || chunk.length !== Number(key.offset)) {
       complain("matches no chunk");
+      disputed.set(Number(key.objectid), Number(key.offset));
       return;
     }
     lacking.delete(chunk);
-    if (BlockGroupItem.get.flags(data) !== chunk.type) complain("has another type than its chunk");
+    if (BlockGroupItem.get.flags(data) !== chunk.type) {
+      complain("has another type than its chunk");
+      disputed.set(chunk.start, chunk.length);
+    }
     if (BlockGroupItem.get.chunkObjectid(data) !== ObjectId.FIRST_CHUNK_TREE) complain("does not name the chunk tree");
     const [stated, used] = [u64.read(data, 0), extents.covered(chunk.start, chunk.start + chunk.length)];
     if (stated !== BigInt(used) && inspection.isWhole(TreeId.EXTENT_TREE)) {
@@ -156,8 +168,14 @@ export function checkChunks(inspection: Inspection, extents: ExtentTable): void 
   checkChunkItems(inspection);
   if (!inspection.isWhole(TreeId.CHUNK_TREE)) return;
   checkStripes(inspection);
-  checkDeviceExtents(inspection);
-  checkBlockGroups(inspection, extents);
+  const disputed: Disputed = new Map();
+  checkDeviceExtents(inspection, disputed);
+  checkBlockGroups(inspection, extents, disputed);
+  for (const [start, length] of disputed) {
+    const logical = findMisplacedExtent(inspection, start, length);
+    const text = `is missing or wrong: it does not lead to the extent at ${logical}`;
+    if (logical !== undefined) inspection.reportItem("chunk", TreeId.CHUNK_TREE, chunkKey(start), text, { logical });
+  }
   for (const chunk of volume.chunks) {
     const { start, length } = chunk;
     if (isCovered(chunk, (devid) => volume.devices.has(devid)) || extents.covered(start, start + length) === 0)

@@ -1,5 +1,6 @@
 // The items of inodes, each by itself.
 import {
+  CompatRo,
   DirItem,
   DiskExtent,
   decodeDirEntries,
@@ -22,25 +23,32 @@ import {
   readU32,
   type TreeBlock,
   TreeId,
+  U64_MAX,
   u16,
   u64,
+  unknownFlags,
 } from "@btrfs-toolbox/core";
 import type { Problem } from "../finding.ts";
 import { KEY_OFFSET_AT, keyOffsetNumber, readNumber } from "../in-place.ts";
 import type { Inspection } from "../inspection.ts";
 
 export const CACHE_INODE_MODE = Mode.FILE | 0o600;
-/** The upper half holds flags that only forbid writing when they are unknown. */
-export const UNKNOWN_INODE_FLAGS = Object.values(InodeFlag).reduce((rest, flag) => rest & ~flag, 0xffff_ffffn);
+export const UNKNOWN_INODE_FLAGS = Object.values(InodeFlag).reduce((rest, flag) => rest & ~flag, U64_MAX);
 export const NOT_FOR_SYMLINKS = InodeFlag.IMMUTABLE | InodeFlag.APPEND;
 
 const [INODE, ENTRY, EXTENT] = [InodeItem.offsetOf, DirItem.offsetOf, DiskExtent.offsetOf];
-const [UNKNOWN_FLAGS, SYMLINK_FLAGS] = [Number(UNKNOWN_INODE_FLAGS), Number(NOT_FOR_SYMLINKS)];
+const [UNKNOWN_FLAGS, SYMLINK_FLAGS] = [Number(UNKNOWN_INODE_FLAGS & 0xffff_ffffn), Number(NOT_FOR_SYMLINKS)];
+const UNKNOWN_RO_FLAGS = Number(UNKNOWN_INODE_FLAGS >> 32n);
 const SECTOR_FIELDS = [EXTENT.ramBytes, EXTENT.diskBytenr, EXTENT.diskNumBytes, EXTENT.offset, EXTENT.numBytes];
 const LAST_COMPRESSION = 3;
 const [SLASH, DOT] = [0x2f, 0x2e];
 
-function inodeProblem({ maxGeneration }: Inspection, leaf: TreeBlock, slot: number, tree: bigint): Problem | undefined {
+function inodeProblem(
+  { filesystem, maxGeneration }: Inspection,
+  leaf: TreeBlock,
+  slot: number,
+  tree: bigint,
+): Problem | undefined {
   const { bytes } = leaf;
   const at = leaf.dataStart(slot);
   if (keyOffsetNumber(leaf, slot) !== 0) return ["unknown-key", "has an offset"];
@@ -56,6 +64,11 @@ function inodeProblem({ maxGeneration }: Inspection, leaf: TreeBlock, slot: numb
       "inode-generation",
       `was made in generation ${generation} and changed in ${transid}, but the filesystem is at ${maxGeneration - 1}`,
     ];
+  }
+  // The upper half of the flags belongs to features that only forbid writing, and one of those may be unknown here.
+  const strange = readU32(bytes, at + INODE.flags + 4) & UNKNOWN_RO_FLAGS;
+  if (strange !== 0 && unknownFlags(CompatRo, filesystem.superblock.compatRoFlags) === 0n) {
+    return ["inode-flags", `has the read-only flags 0x${(strange >>> 0).toString(16)}, which no feature explains`];
   }
   const flags = readU32(bytes, at + INODE.flags);
   const wrong = flags & (UNKNOWN_FLAGS | (modeType(mode) === Mode.SYMLINK ? SYMLINK_FLAGS : 0));
@@ -147,15 +160,15 @@ function extentProblem({ filesystem, maxGeneration }: Inspection, leaf: TreeBloc
   if ((lowBits & (sectorSize - 1)) !== 0) return "is not in whole sectors";
   const length = readNumber(bytes, at + EXTENT.numBytes);
   if (length === 0 || keyOffsetNumber(leaf, slot) + length >= 2 ** 64) return `has the length ${length}`;
-  if (readNumber(bytes, at + EXTENT.diskBytenr) === 0) return undefined;
+  const end = readNumber(bytes, at + EXTENT.offset) + length;
   const diskBytes = readNumber(bytes, at + EXTENT.diskNumBytes);
   if (compression !== 0 && bytes[at + EXTENT.type] === FileExtentType.PREALLOC) return "is preallocated and compressed";
-  if (diskBytes === 0 || readNumber(bytes, at + EXTENT.offset) + length > (compression === 0 ? diskBytes : ramBytes)) {
-    return "reaches past the end of its extent";
+  if (readNumber(bytes, at + EXTENT.diskBytenr) === 0) {
+    return end > ramBytes && leaf.owner !== TreeId.TREE_LOG ? "is a hole that reaches past its own end" : undefined;
   }
-  return compression === 0 && ramBytes !== diskBytes
-    ? `says that its ${diskBytes} plain bytes decode to ${ramBytes}`
-    : undefined;
+  // Kernels before 6.11 leave plain extents whose two sizes differ, and no kernel minds.
+  const isPast = diskBytes === 0 || end > ramBytes || (compression === 0 && end > diskBytes);
+  return isPast ? "reaches past the end of its extent" : undefined;
 }
 
 export function fileItemProblem(

@@ -3,6 +3,7 @@ import {
   alignUp,
   DirItem,
   DiskExtent,
+  encodeInodeRef,
   FileExtentType,
   InodeExtref,
   InodeItem,
@@ -25,9 +26,13 @@ export const Seen = {
   WITHOUT_CHECKSUMS: 32,
   OVERLAP: 64,
   OWN_PARENT: 128,
+  /** An extent that is not plain and inline, as the target of a symlink is. */
+  STORED: 256,
+  SUMMED_PREALLOC: 512,
 } as const;
 
 const [INODE, ENTRY, EXTENT] = [InodeItem.offsetOf, DirItem.offsetOf, DiskExtent.offsetOf];
+const DOT_DOT = encodeInodeRef({ parent: 256n, index: 0n, name: Buffer.from("..") });
 /** Keeps apart the three lists that one sum compares. */
 const Salt = { INDEXED: 1, HASHED: 2, TYPED: 3 } as const;
 
@@ -111,7 +116,8 @@ export class InodeTally {
       const nameEnd = at + size + u16.read(bytes, at + offsetOf.nameLength);
       const parent = mixField(0, bytes, parentAt);
       this.parent = readNumber(bytes, parentAt);
-      if (this.parent === 256 && this.inode === 256n) this.seen |= Seen.OWN_PARENT;
+      if (this.parent === 256 && this.inode === 256n && DOT_DOT.compare(bytes, at, nameEnd) === 0)
+        this.seen |= Seen.OWN_PARENT;
       else {
         const name = mix(mix(parent, nameHash(bytes, at + size, nameEnd)), this.fingerprint);
         this.names = (this.names + mixField(mix(name, Salt.INDEXED), bytes, at + offsetOf.index)) | 0;
@@ -149,14 +155,20 @@ export class InodeTally {
     const type = bytes[at + EXTENT.type];
     const start = keyOffsetNumber(leaf, slot);
     const length = readNumber(bytes, at + (type === FileExtentType.INLINE ? EXTENT.ramBytes : EXTENT.numBytes));
-    this.cover(start, start + alignUp(length, sectorSize));
+    // A hole can be too long for `alignUp` to be exact.
+    this.cover(start, start + (length % sectorSize === 0 ? length : alignUp(length, sectorSize)));
     const address = type === FileExtentType.INLINE ? undefined : readNumber(bytes, at + EXTENT.diskBytenr);
     if (address !== 0) this.extentBytes += length;
-    if (!address || type === FileExtentType.PREALLOC) return;
+    if (address !== undefined || bytes[at + EXTENT.compression] !== 0) this.seen |= Seen.STORED;
+    if (!address) return;
     const isCompressed = bytes[at + EXTENT.compression] !== 0;
     const from = isCompressed ? address : address + readNumber(bytes, at + EXTENT.offset);
     const stored = isCompressed ? readNumber(bytes, at + EXTENT.diskNumBytes) : length;
     const covered = checksums.covered(from, from + stored);
+    if (type === FileExtentType.PREALLOC) {
+      if (covered > 0) this.seen |= Seen.SUMMED_PREALLOC;
+      return;
+    }
     if (isCompressed) this.seen |= Seen.COMPRESSED;
     if (covered > 0) this.seen |= Seen.WITH_CHECKSUMS;
     if (covered < stored) this.seen |= Seen.WITHOUT_CHECKSUMS;

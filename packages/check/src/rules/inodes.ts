@@ -59,6 +59,8 @@ function judgeLinks({ inode, links, nlink, mode, seen }: InodeTally, complain: C
 }
 
 export class InodeCheck {
+  /** Whether some preallocated range has checksums. */
+  hasSummedPrealloc = false;
   private readonly needsHoleItems: boolean;
   /** Hierarchies that were found to have no loop. */
   private readonly loopless = new Set<number>();
@@ -158,6 +160,8 @@ export class InodeCheck {
       complain("inode-mode", `is used as a directory, but has the mode 0${mode.toString(8)}`);
     } else if (!hasContents && tally.has(Seen.EXTENTS)) {
       complain("inode-mode", `has file extents, but the mode 0${mode.toString(8)}`);
+    } else if (fileType === FileType.SYMLINK && tally.has(Seen.STORED)) {
+      complain("inode-mode", "is a symlink, but has the extents of a file");
     } else if (hasContents) this.judgeContents(tally, complain);
     else if (fileType === FileType.DIR) {
       const { size, nameBytes, parent } = tally;
@@ -173,10 +177,16 @@ export class InodeCheck {
     if (nbytes !== extentBytes) {
       complain("inode-bytes", `says that it takes ${nbytes} bytes, but its extents take ${extentBytes}`, extentBytes);
     }
+    this.hasSummedPrealloc ||= tally.has(Seen.SUMMED_PREALLOC);
     if (tally.has(Seen.OVERLAP)) complain("file-overlap", "has extents that overlap");
     const gap = tally.extentsStart > 0 ? 0 : Math.min(tally.firstGap, tally.extentsEnd);
     if (modeType(tally.mode) === Mode.SYMLINK && gap === 0) complain("file-gap", "is a symlink without a target");
     else if (this.needsHoleItems && gap < size) complain("file-gap", `has neither an extent nor a hole at byte ${gap}`);
+    // Old converters stored a NUL after the target, and did not count it.
+    const isMissized =
+      modeType(tally.mode) === Mode.SYMLINK && gap > 0 && size !== extentBytes && size !== extentBytes - 1;
+    if (isMissized)
+      complain("symlink-size", `is a symlink of size ${size}, but its target has ${extentBytes} bytes`, extentBytes);
     if ((tally.flags & NODATASUM) === 0) {
       const isKnown = this.inspection.isWhole(TreeId.CSUM_TREE);
       if (isKnown && tally.has(Seen.WITHOUT_CHECKSUMS)) complain("file-checksums", "has data without checksums");

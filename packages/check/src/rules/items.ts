@@ -7,6 +7,7 @@ import {
   isFileTree,
   ObjectId,
   readU32,
+  STRIPE_LENGTH,
   showBlock,
   showTree,
   type TreeBlock,
@@ -81,7 +82,9 @@ function headerProblem({ filesystem, maxGeneration }: Inspection, block: TreeBlo
   if (!hasFlag(block.flags, HeaderFlag.WRITTEN)) return "is not marked as written";
   if (block.bytenr % filesystem.sectorSize !== 0) return "does not start at a sector";
   const kind = tree === TreeId.CHUNK_TREE ? BlockGroupFlag.SYSTEM : BlockGroupFlag.METADATA;
-  return hasFlag(filesystem.volume.chunkAt(block.bytenr).type, kind) ? undefined : "lies in the wrong kind of chunk";
+  const { start, type } = filesystem.volume.chunkAt(block.bytenr);
+  if (((block.bytenr - start) % STRIPE_LENGTH) + filesystem.nodeSize > STRIPE_LENGTH) return "lies across two stripes";
+  return hasFlag(type, kind) ? undefined : "lies in the wrong kind of chunk";
 }
 
 function typesOf(tree: bigint): ReadonlySet<number> | undefined {

@@ -26,6 +26,8 @@ function itemProblem({ maxGeneration }: Inspection, id: bigint, item: RootItem):
       return `has the ${name} ${generation}, but the filesystem is at ${maxGeneration - 1}`;
   }
   if (item.dropLevel > MAX_LEVEL) return `has the drop level ${item.dropLevel}`;
+  const isPartlyDeleted = item.dropProgress.objectid !== 0n && id !== TreeId.TREE_RELOC;
+  if (isPartlyDeleted && item.refs !== 0) return "is in use, but says that it is partly deleted";
   if (unknownFlags(RootFlag, item.flags) !== 0n) return `has the flags 0x${item.flags.toString(16)}`;
   if (isSubvolumeId(id) && item.rootDirId !== ObjectId.ROOT_DIR) return `has the top directory ${item.rootDirId}`;
   return id === TreeId.FS_TREE && item.refs === 0 ? "marks the top-level subvolume as deleted" : undefined;

@@ -49,7 +49,8 @@ function checkSystemChunks(inspection: Inspection): void {
     // mkfs has always filled in these hints differently in the two places.
     const hints = { ioAlign: chunk.ioAlign, ioWidth: chunk.ioWidth, subStripes: chunk.subStripes };
     if (item && encodeChunkItem({ ...item, ...hints }).equals(encodeChunkItem(chunk))) continue;
-    inspection.report("superblock", `the superblock and the chunk tree disagree on the system chunk at ${chunk.start}`);
+    const kind = item ? "superblock" : "chunk";
+    inspection.report(kind, `the superblock and the chunk tree disagree on the system chunk at ${chunk.start}`);
   }
   for (const { start, type } of volume.chunks) {
     if (hasFlag(type, BlockGroupFlag.SYSTEM) === listed.some((chunk) => chunk.start === start)) continue;

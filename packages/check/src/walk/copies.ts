@@ -61,8 +61,10 @@ export class CopyReader {
 
   /** A flawless copy, in `into`; or else what can be saved of the block; or else nothing. */
   read(edge: Edge, into: Buffer): TreeBlock | undefined {
-    const { volume } = this.inspection.filesystem;
+    const { volume, blocks } = this.inspection.filesystem;
     const { bytenr, tree } = edge;
+    // Repair puts blocks that it has mended there.
+    if (blocks.dirty.has(bytenr)) return blocks.dirty.get(bytenr);
     const chunk = volume.findChunk(bytenr);
     if (!chunk) return this.salvage(edge, { kind: "address", text: "lies in no chunk" });
     const flaws = new Map<number, Flaw>();

@@ -13,15 +13,18 @@ import {
   isUnreadable,
   itemShapeProblem,
   itemsFlaw,
-  type Key,
+  Key,
   LeafSlot,
   layoutFlaw,
   MAX_LEVEL,
   NodeSlot,
   nameHash,
+  sum,
   TreeBlock,
 } from "@btrfs-toolbox/core";
 import { readNumber } from "../in-place.ts";
+
+const KNOWN_TYPES = new Set<number>(Object.values(ItemType));
 
 export interface Child {
   readonly key: Key;
@@ -112,9 +115,47 @@ function withKeysSorted(leaf: TreeBlock): TreeBlock {
   return countNonsense(sorted) === 0 && countNonsense(leaf) > 0 ? sorted : leaf;
 }
 
+/** The item with one bit of its key flipped, as faulty memory does, in each way that puts it between two keys. */
+export function bitCures(leaf: TreeBlock, { key, data }: Item, after?: Key, before?: Key): Item[] {
+  return Array.from({ length: Key.size * 8 }, (_, bit) => {
+    const bytes = Key.encode(key);
+    bytes.writeUInt8(bytes.readUInt8(bit >> 3) ^ (1 << (bit & 7)), bit >> 3);
+    return { key: Key.read(bytes), data };
+  }).filter(
+    (item) =>
+      (!after || compareKeys(after, item.key) < 0) &&
+      (!before || compareKeys(item.key, before) < 0) &&
+      (item.key.type === key.type || (KNOWN_TYPES.has(item.key.type) && !itemShapeProblem(packLeaf(leaf, [item]), 0))),
+  );
+}
+
+/** The bits in which neighbouring keys differ, from the first such bit on. The keys of a sound leaf lie close together. */
+function spreadOf(items: readonly Item[]): number {
+  const numbers = items.map(({ key }) => (key.objectid << 72n) | (BigInt(key.type) << 64n) | key.offset);
+  return sum(numbers.keys(), (slot) => ((numbers[slot] as bigint) ^ (numbers[slot - 1] ?? 0n)).toString(2).length);
+}
+
+/** Where one key is out of order, flipping a bit of it may make more sense than moving it. */
+function withBitRestored(leaf: TreeBlock): TreeBlock {
+  const items = entriesOf(leaf);
+  const keyAt = (slot: number): Key | undefined => items[slot]?.key;
+  const [drop, another] = [...items.keys()].filter(
+    (slot) => slot > 0 && compareKeys(leaf.keyAt(slot - 1), leaf.keyAt(slot)) >= 0,
+  );
+  if (drop === undefined || another !== undefined) return leaf;
+  const cures = [drop - 1, drop].flatMap((slot) =>
+    bitCures(leaf, leaf.itemAt(slot), keyAt(slot - 1), keyAt(slot + 1)).map((item) => items.with(slot, item)),
+  );
+  const moved = items.toSorted((a, b) => compareKeys(a.key, b.key));
+  const [best, second] = [moved, ...cures]
+    .map((order) => ({ order, spread: spreadOf(order) }))
+    .sort((a, b) => a.spread - b.spread);
+  return best && best.order !== moved && best.spread !== second?.spread ? packLeaf(leaf, best.order) : leaf;
+}
+
 function salvageLeaf(damaged: TreeBlock): TreeBlock {
   const isInPlace = damaged.count === slotsThatFit(damaged) && isTiled(damaged);
-  const leaf = isInPlace ? withKeysSorted(damaged) : damaged;
+  const leaf = isInPlace ? withBitRestored(withKeysSorted(damaged)) : damaged;
   const items: Item[] = [];
   let ceiling = leaf.bytes.length;
   for (let slot = 0; slot < slotsThatFit(leaf) && leaf.slotStart(slot + 1) <= ceiling; slot++) {

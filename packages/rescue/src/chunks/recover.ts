@@ -27,6 +27,7 @@ import {
   TreeId,
   toAddress,
 } from "@btrfs-toolbox/core";
+import { unlessDamaged } from "../damage.ts";
 import type { SurveyedMember } from "../superblocks.ts";
 import { isLayoutStored, isSystemChunk, setDevItems, storedDevExtents, storeLayout } from "./layout.ts";
 import { assemble, chunkIn, type Scan, scanDevices } from "./scan.ts";
@@ -79,10 +80,22 @@ function gatherClues({ filesystem, liveItems }: Scan): Map<number, Clues> {
 const includes = (stripes: readonly Stripe[], { devid, offset }: Stripe): boolean =>
   stripes.some((stripe) => stripe.devid === devid && stripe.offset === offset);
 
+/** Whether two chunks claim the same addresses, or start at the same place on a device. */
+const collide = (a: Chunk, b: Chunk): boolean =>
+  (a.start < b.start + b.length && b.start < a.start + a.length) || a.stripes.some((one) => includes(b.stripes, one));
+
 /** Whether a chunk item has the block group's shape, and every stripe that the device tree knows of. */
 function agrees(item: Chunk | undefined, { group, stripes }: Clues): item is Chunk {
   if (!item || (group && (group.type !== item.type || group.length !== item.length))) return false;
   return stripes.every((stripe) => includes(item.stripes, stripe));
+}
+
+/** With the fields that only repeat what the superblocks say put right. */
+function withCommonFields({ sectorSize, members }: Filesystem, chunk: Chunk): Chunk {
+  const uuidOf = (devid: bigint) =>
+    members.find(({ superblock }) => superblock.devItem.devid === devid)?.superblock.devItem.uuid;
+  const stripes = chunk.stripes.map((stripe) => ({ ...stripe, devUuid: uuidOf(stripe.devid) ?? stripe.devUuid }));
+  return { ...chunk, sectorSize, stripes };
 }
 
 function chunkOfClues({ sectorSize }: Filesystem, start: number, { group, stripes, stripeSize }: Clues): Chunk {
@@ -129,10 +142,13 @@ function recoverChunk(
 
 /** Each device's item from the chunk tree where that is left, and otherwise from its superblock. */
 function recoverDevItems({ filesystem, liveItems }: Scan): DevItem[] {
-  const live = liveItems.filter(({ key }) => key.type === ItemType.DEV_ITEM).map(({ data }) => DevItem.read(data));
+  const live = liveItems
+    .filter(({ key }) => key.type === ItemType.DEV_ITEM)
+    .flatMap(({ data }) => unlessDamaged(() => DevItem.read(data)) ?? []);
   return filesystem.members.map(
     ({ superblock: { devItem } }) =>
-      live.find(({ devid, uuid }) => devid === devItem.devid && uuid === devItem.uuid) ?? devItem,
+      live.find(({ devid, uuid, fsid }) => devid === devItem.devid && uuid === devItem.uuid && fsid === devItem.fsid) ??
+      devItem,
   );
 }
 
@@ -144,14 +160,17 @@ async function recoverLayout(
   const scan = await scanDevices(members, readsAll, job);
   const filesystem = await assemble(members);
   const { volume, superblock } = filesystem;
-  const all = [...gatherClues(scan)];
+  // An item that nothing confirms comes last, and gives way: its key may be the damaged part.
+  const isConfirmed = ({ group, stripes }: Clues): boolean => group !== undefined || stripes.length > 0;
+  const all = [...gatherClues(scan)].sort(([, a], [, b]) => Number(isConfirmed(b)) - Number(isConfirmed(a)));
   for (const [done, [start, clues]] of all.entries()) {
     checkpoint(job, { phase: "ordering stripes", unit: "items", done, total: all.length });
+    if (!isConfirmed(clues) && volume.chunks.some((other) => collide(other, clues.item as Chunk))) continue;
     const chunk = recoverChunk(scan, start, clues, job);
     const stranger = chunk?.stripes.find(({ devid }) => !volume.devices.has(devid));
     if (stranger)
       throw new BtrfsError("missing-device", `the chunk at ${start} needs device ${stranger.devid}; name it too`);
-    if (chunk) volume.setChunk(chunk);
+    if (chunk) volume.setChunk(withCommonFields(filesystem, chunk));
   }
   setDevItems(filesystem, recoverDevItems(scan));
 
