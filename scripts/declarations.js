@@ -1,32 +1,42 @@
-// Writes the library's type declarations to dist/types. Outside the workspace its packages have no names,
-// so imports between them become relative. Only the files that the entry leads to are kept.
+// Writes the library's type declarations to dist/types. Outside the workspace its packages have no names, so an import
+// from one becomes a relative import from the file that declares the name. Only what the entry leads to is kept.
 import { execFileSync } from "node:child_process";
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
-import { fileURLToPath } from "node:url";
 
 const EMITTED = "dist/emitted";
-const ENTRY = "btrfs/src/index.ts";
-const SPECIFIER = /(?<=from "|import\("|import ")(?:\.\.?\/|@btrfs-toolbox\/)[^"]+/g;
+const ENTRY = "btrfs/src/index.d.ts";
+const FROM_PACKAGE = /^((?:import|export)(?: type)?) \{([^}]*)\} from "@btrfs-toolbox\/(\w+)";$/gm;
+const RELATIVE = /(?<=from "|import\(")\.\.?\/[^"]+(?=\.ts")/g;
 
-/** The source file, from packages/, that an import in `importer` means. */
-function sourceOf(specifier, importer) {
-  if (specifier.startsWith(".")) return join(dirname(importer), specifier);
-  return relative("packages", fileURLToPath(import.meta.resolve(specifier)));
+const emitted = (file) => readFileSync(join(EMITTED, "packages", file), "utf8");
+
+function declarerOf(name, inPackage) {
+  const declares = new RegExp(`^export (declare )?(class|const|function|interface|type) ${name}\\b`, "m");
+  const found = readdirSync(join(EMITTED, "packages", inPackage), { recursive: true })
+    .map((file) => join(inPackage, file))
+    .filter((file) => file.endsWith(".d.ts") && declares.test(emitted(file)));
+  if (found.length !== 1) throw new Error(`${found.length} files of ${inPackage} declare ${name}`);
+  return found[0];
 }
 
-function keep(source) {
-  const declaration = source.replace(/\.ts$/, ".d.ts");
-  const target = join("dist/types", declaration);
+function keep(file) {
+  const target = join("dist/types", file);
   if (existsSync(target)) return;
-  const imported = [];
-  const text = readFileSync(join(EMITTED, "packages", declaration), "utf8").replace(SPECIFIER, (specifier) => {
-    imported.push(sourceOf(specifier, source));
-    return `./${relative(dirname(source), imported.at(-1)).replace(/\.ts$/, ".js")}`;
-  });
+  const direct = emitted(file).replace(FROM_PACKAGE, (_, verb, list, inPackage) =>
+    list
+      .split(",")
+      .map((item) => {
+        const declarer = declarerOf(item.trim().replace(/^type /, ""), inPackage);
+        return `${verb} { ${item.trim()} } from "./${relative(dirname(file), declarer).replace(".d.ts", ".ts")}";`;
+      })
+      .join("\n"),
+  );
+  if (direct.includes('"@btrfs-toolbox/')) throw new Error(`${file} still names a package of the workspace`);
+  const text = direct.replaceAll('.ts"', '.js"');
   mkdirSync(dirname(target), { recursive: true });
-  writeFileSync(target, source === ENTRY ? `/// <reference types="node" />\n${text}` : text);
-  for (const next of imported) keep(next);
+  writeFileSync(target, file === ENTRY ? `/// <reference types="node" />\n${text}` : text);
+  for (const [imported] of direct.matchAll(RELATIVE)) keep(join(dirname(file), `${imported}.d.ts`));
 }
 
 const emit = ["--noEmit", "false", "--declaration", "--emitDeclarationOnly", "--rootDir", ".", "--outDir", EMITTED];

@@ -2,8 +2,10 @@
 export type ErrorCode =
   | "aborted"
   | "busy"
+  | "closed"
   | "damaged"
   | "exists"
+  | "internal"
   | "invalid-argument"
   | "io"
   | "missing-device"

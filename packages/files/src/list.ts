@@ -58,7 +58,7 @@ export interface ListOptions {
   readonly onError?: (error: BtrfsError) => void;
 }
 
-function describe(path: Buffer, name: Buffer, file: ImageFile): FileInfo {
+export function describeFile(path: Buffer, name: Buffer, file: ImageFile): FileInfo {
   const { mode, nlink, uid, gid, size, atime, mtime, ctime, otime } = file.inode;
   const type = TYPE_NAMES[modeType(mode) as keyof typeof TYPE_NAMES];
   const { tree, inode } = file.id;
@@ -112,7 +112,7 @@ export function* listFiles(filesystem: Filesystem, path: Buffer, options: ListOp
 
   const top = openOperand(filesystem, path, options.follow);
   if (!isDirectory(top)) {
-    yield { files: [reading(path, () => describe(path, baseName(path) ?? path, top))] };
+    yield { files: [reading(path, () => describeFile(path, baseName(path) ?? path, top))] };
     return;
   }
   const pending = [{ directory: path, source: top }];
@@ -125,7 +125,7 @@ export function* listFiles(filesystem: Filesystem, path: Buffer, options: ListOp
         const child = below(directory, entry.name);
         guarded(child, () => {
           const file = entry.open();
-          files.push(describe(child, entry.name, file));
+          files.push(describeFile(child, entry.name, file));
           if (options.recursive && isDirectory(file)) children.push({ directory: child, source: file });
         });
       }

@@ -39,16 +39,17 @@ export function baseName(path: Buffer): Buffer | undefined {
 }
 
 /** A regular file's verified bytes, with zeros for its holes. A piece lasts until the next is asked for. */
-export function* filePieces(filesystem: Filesystem, path: Buffer): Generator<Buffer, void> {
+export function* filePieces(filesystem: Filesystem, path: Buffer, start = 0n, end?: bigint): Generator<Buffer, void> {
   const file = openPath(filesystem, path);
   const { mode, size } = file.attributes;
+  const limit = minBigint(size, end ?? size);
   if (modeType(mode) === Mode.DIR) throw new SystemError("EISDIR", `cannot read '${showName(path)}'`);
   if (modeType(mode) !== Mode.FILE)
     throw new BtrfsError("invalid-argument", `'${showName(path)}' is not a regular file`);
   const contents = reading(path, () => file.contents());
   const buffer = Buffer.allocUnsafe(Number(minBigint(size, BigInt(MiB))));
-  for (let offset = 0n; offset < size; offset += BigInt(buffer.length)) {
-    const piece = buffer.subarray(0, Math.min(buffer.length, Number(size - offset)));
+  for (let offset = start; offset < limit; offset += BigInt(buffer.length)) {
+    const piece = buffer.subarray(0, Math.min(buffer.length, Number(limit - offset)));
     reading(path, () => contents.read(piece, offset));
     yield piece;
   }

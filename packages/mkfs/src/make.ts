@@ -4,6 +4,7 @@ import {
   type BuildSettings,
   type BuiltFilesystem,
   commitFilesystem,
+  type Device,
   formatSize,
   isCompressing,
   OutOfSpaceError,
@@ -20,7 +21,7 @@ import { chooseRules, omitImages } from "./rules.ts";
 import { chooseSettings, hasSource, invalid } from "./settings.ts";
 import { openSource, type Source } from "./source.ts";
 import { type MkfsSummary, summarize } from "./summary.ts";
-import { Target } from "./target.ts";
+import { isPath, Target } from "./target.ts";
 import { Helpers } from "./threads/helpers.ts";
 import { chooseZones, endless } from "./zoned.ts";
 
@@ -38,8 +39,8 @@ function requireDistinct(paths: readonly Path[]): void {
 
 /** The kernel would take two filesystems with one UUID for one. It does not see an image file. */
 async function requireUnused(fsid: Uuid, targets: readonly Target[]): Promise<void> {
-  if (!targets.some(({ file }) => file?.isBlockDevice)) return;
-  const own = targets.map(({ path }) => identityOf(path));
+  if (!targets.some(({ isBlockDevice }) => isBlockDevice)) return;
+  const own = targets.flatMap(({ path }) => (path === undefined ? [] : [identityOf(path)]));
   for (const { path, superblock } of await scanBlockDevices()) {
     if (superblock.fsid !== fsid || own.includes(identityOf(path))) continue;
     throw new BtrfsError("exists", `${path} has the UUID ${fsid} already; use another, or the -f option`);
@@ -123,19 +124,23 @@ class Job {
 }
 
 /** Makes a filesystem on image files or block devices. With a source, an image file that does not exist is created. */
-export async function makeFilesystem(devices: readonly Path[], options: MkfsOptions = {}): Promise<MkfsSummary> {
+export async function makeFilesystem(
+  devices: readonly (Path | Device)[],
+  options: MkfsOptions = {},
+): Promise<MkfsSummary> {
   const { deviceUuids, ...chosen } = await chooseSettings(options, devices.length);
   const rules = chooseRules(options);
-  requireDistinct(devices);
+  const paths = devices.filter(isPath);
+  requireDistinct(paths);
   const source = await openSource(options);
   const targets: Target[] = [];
   const helpers = new Helpers(chosen.compression, chosen.sectorSize);
   try {
-    for (const path of devices) targets.push(new Target(path, options, helpers));
+    for (const device of devices) targets.push(new Target(device, options, helpers));
     for (const target of targets) target.check();
     const zoning = chooseZones(chosen, targets, options);
     if (options.uuid !== undefined && !options.force) await requireUnused(chosen.fsid, targets);
-    omitImages(rules, devices, options);
+    omitImages(rules, paths, options);
     const members = targets.map((device, index) => ({ device, uuid: deviceUuids[index] as Uuid, size: device.room }));
     const clone = options.reflink ? reflinker(options.onWarning) : undefined;
     const settings = { ...chosen, ...zoning, members, clone, compressor: (data: Buffer) => helpers.compress(data) };

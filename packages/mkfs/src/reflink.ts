@@ -1,4 +1,4 @@
-import { type Cloner, errnoOf } from "@btrfs-toolbox/core";
+import { type Cloner, errnoOf, FileDevice } from "@btrfs-toolbox/core";
 import { cloneRange, isAvailable } from "@btrfs-toolbox/linux";
 import type { Target } from "./target.ts";
 
@@ -15,8 +15,9 @@ export function reflinker(onWarning?: (message: string) => void): Cloner {
   return (from, device, position, length) => {
     if (!isAvailable()) return refused("cannot clone without koffi");
     try {
-      const { fd } = (device as Target).reaching(position + length);
-      cloneRange(from, { fd, offset: position }, length, `cannot clone into ${device.name}`);
+      const file = (device as Target).reaching(position + length);
+      if (!(file instanceof FileDevice)) return refused(`${device.name} is no file`);
+      cloneRange(from, { fd: file.fd, offset: position }, length, `cannot clone into ${device.name}`);
       return true;
     } catch (error) {
       if (!REFUSALS.includes(errnoOf(error) ?? "")) throw error;

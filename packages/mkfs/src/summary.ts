@@ -57,7 +57,7 @@ export function summarize(settings: BuildSettings, targets: readonly Target[], b
       uuid: devItem.uuid,
       size: devItem.totalBytes,
       ...(zoneSize && { zones: devItem.totalBytes / zoneSize }),
-      path: Buffer.from((targets[index] as Target).path),
+      path: Buffer.from(targets[index]?.path ?? ""),
     })),
     inodes: built.inodes,
     sourceBytes: built.sourceBytes,

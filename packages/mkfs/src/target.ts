@@ -3,7 +3,7 @@ import { existsSync, fstatSync, rmSync } from "node:fs";
 import {
   BtrfsError,
   type Device,
-  type FileDevice,
+  FileDevice,
   findSignatures,
   formatSize,
   MiB,
@@ -29,32 +29,40 @@ function isAllHole({ fd, name, size, isBlockDevice }: FileDevice): boolean {
   return size === 0 || (isAvailable() && seekData(fd, 0n, `cannot read ${name}`) === undefined);
 }
 
+export const isPath = (target: Path | Device): target is Path => typeof target === "string" || Buffer.isBuffer(target);
+
 export class Target implements Device {
   readonly name: string;
+  /** Absent for a device that was given open. */
+  readonly path: Path | undefined;
+  readonly isBlockDevice: boolean;
   /** What the filesystem may take; `Infinity` where the contents decide. */
   readonly room: number;
   /** Whether there is nothing here to lose. */
   readonly isBlank: boolean;
   /** Absent in a dry run for a file that does not exist. */
-  readonly file: (FileDevice & Pick<Device, "discard">) | undefined;
+  private readonly file: Device | undefined;
   private readonly isNew: boolean;
   private readonly originalSize: number;
   private isTouched = false;
 
   constructor(
-    readonly path: Path,
+    target: Path | Device,
     private readonly options: MkfsOptions,
     private readonly helpers: Helpers,
   ) {
     const { dryRun, onWarning } = options;
     const create = hasSource(options);
-    this.name = showName(path);
-    this.isNew = create && !existsSync(path);
+    this.path = isPath(target) ? target : undefined;
+    this.name = isPath(target) ? showName(target) : target.name;
+    this.isNew = create && isPath(target) && !existsSync(target);
     // A dry run goes through the gate for writing too, so that it is refused where the real one would be.
-    this.file = dryRun && this.isNew ? undefined : openDevice(path, { writable: true, create, onWarning });
+    if (!isPath(target)) this.file = target;
+    else if (!dryRun || !this.isNew) this.file = openDevice(target, { writable: true, create, onWarning });
+    this.isBlockDevice = this.file instanceof FileDevice && this.file.isBlockDevice;
     this.originalSize = this.size;
-    this.isBlank = !this.file || isAllHole(this.file);
-    this.room = options.byteCount || (this.file?.isBlockDevice || !this.isSizedByContents() ? this.size : Infinity);
+    this.isBlank = this.file instanceof FileDevice ? isAllHole(this.file) : this.size === 0;
+    this.room = options.byteCount || (this.canGrow && this.isSizedByContents() ? Infinity : this.size);
   }
 
   get size(): number {
@@ -66,13 +74,16 @@ export class Target implements Device {
   }
 
   get isSolidState(): boolean {
-    return this.file !== undefined && isRotational(this.file) === false;
+    return this.file instanceof FileDevice && isRotational(this.file) === false;
+  }
+
+  private get canGrow(): boolean {
+    return hasSource(this.options) && (!this.file || this.file.resize !== undefined);
   }
 
   /** Throws unless it may be overwritten. */
   check(): void {
-    const { name, size, room, options } = this;
-    const canGrow = !this.file?.isBlockDevice && hasSource(options);
+    const { name, size, room, options, canGrow } = this;
     if (room > size && !canGrow)
       throw invalid(`${name} has ${formatSize(size)}, less than the ${formatSize(room)} asked for`);
     const found = options.force ? undefined : this.firstSignature();
@@ -90,13 +101,14 @@ export class Target implements Device {
 
   /** Once it is closed: lets the kernel mount a filesystem of several devices by any of them, where udev does not. */
   register(): void {
-    if (this.isTouched && this.file?.isBlockDevice && isAvailable())
-      ifAccessible(() => registerDevice(Buffer.from(this.path)));
+    const { path } = this;
+    if (path && this.isTouched && this.isBlockDevice && isAvailable())
+      ifAccessible(() => registerDevice(Buffer.from(path)));
   }
 
   /** After a failure: a file that held nothing is put back as it was. */
   abandon(): void {
-    if (this.isNew && this.file) rmSync(this.path, { force: true });
+    if (this.path && this.isNew && this.file) rmSync(this.path, { force: true });
     else if (this.isBlank && this.isTouched) for (const size of [0, this.originalSize]) this.file?.resize?.(size);
   }
 
@@ -108,7 +120,7 @@ export class Target implements Device {
   write(data: Uint8Array, position: number): void {
     const file = this.reaching(position + data.length);
     // The threads write in any order.
-    if (file.zones) file.write(data, position);
+    if (file.zones || !(file instanceof FileDevice)) file.write(data, position);
     else this.helpers.write(file, data, position);
   }
 
@@ -122,8 +134,8 @@ export class Target implements Device {
   }
 
   /** The file, grown to `end` if need be. It is wiped no sooner than this, so that an early failure costs nothing. */
-  reaching(end: number): FileDevice {
-    const file = this.file as FileDevice;
+  reaching(end: number): Device {
+    const file = this.file as Device;
     this.wipe();
     if (end > file.size) file.resize?.(Math.min(this.room, end + GROWTH));
     return file;
@@ -145,7 +157,7 @@ export class Target implements Device {
     // What lies past the part that was asked for is not ours.
     const stale = [...findSignatures(file), ...copies].filter(({ position, length }) => position + length <= used);
     if (options.discard !== false && file.discard) {
-      if (file.isBlockDevice) options.onDiscard?.(this.name, used);
+      if (this.isBlockDevice) options.onDiscard?.(this.name, used);
       file.discard(0, used);
     }
     const length = Math.min(used, HEADER_AREA);
@@ -155,7 +167,7 @@ export class Target implements Device {
 
   private isSizedByContents(): boolean {
     const { shrink, slack } = this.options;
-    return hasSource(this.options) && (this.size === 0 || Boolean(shrink) || slack !== undefined);
+    return this.size === 0 || Boolean(shrink) || slack !== undefined;
   }
 
   private firstSignature(): string | undefined {
