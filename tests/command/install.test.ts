@@ -1,11 +1,14 @@
-import { readdirSync, renameSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { PROGRAM_NAMES } from "../../packages/btrfs/src/tree.ts";
+import { examplesIn } from "../docs/pages.ts";
 import { copyCheckout, installPacked } from "../support/checkout.ts";
 import { scratchDirectory } from "../support/cleanup.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun, PROJECT, run } from "../support/run.ts";
+
+const TEXT = "compressible\n".repeat(20_000);
 
 function expectPrograms(directory) {
   for (const program of PROGRAM_NAMES)
@@ -14,22 +17,57 @@ function expectPrograms(directory) {
   expect(mustRun(join(directory, "btrfs"), ["help", "--full"])).toContain("usage: btrfs version");
 }
 
-const CONSUMER = `
-import { BtrfsError, type ErrorCode } from "btrfs-toolbox";
-const code: ErrorCode = new BtrfsError("busy", "in use").code;
-// @ts-expect-error: it would pass if the types had not resolved.
+const MISUSE = `
+import { BtrfsError, open } from "btrfs-toolbox";
+// @ts-expect-error: these would pass if the types had not resolved.
 new BtrfsError("no such code", "");
-console.log(code);
+// @ts-expect-error
+(await (await open("disk.img")).check()).findings[0]?.kind === "no such kind";
+// @ts-expect-error: only the entry can be imported.
+await import("btrfs-toolbox/dist/main.js");
 `;
 
-test("the tarball installs and runs outside the checkout, with its types", () => {
-  const project = installPacked();
-  expectPrograms(join(project, "node_modules/.bin"));
-  writeFileSync(join(project, "consumer.mts"), CONSUMER);
-  mustRun(join(PROJECT, "node_modules/.bin/tsc"), ["--strict", "--module", "nodenext", "consumer.mts"], {
-    cwd: project,
+describe("the tarball, installed outside the checkout without scripts", () => {
+  let cwd = "";
+  beforeAll(() => {
+    cwd = installPacked();
+    mkdirSync(join(cwd, "rootfs"));
+    writeFileSync(join(cwd, "rootfs/text"), TEXT);
   });
-  expect(mustRun("node", ["consumer.mjs"], { cwd: project })).toBe("busy\n");
+
+  test("gives the programs", () => expectPrograms(join(cwd, "node_modules/.bin")));
+
+  test("compiles and runs the examples of the library's page", () => {
+    const examples = examplesIn("Documentation/library.md", "ts");
+    expect(examples.length).toBeGreaterThan(3);
+    const files = [...examples, MISUSE].map((source, index) => {
+      writeFileSync(join(cwd, `${index}.mts`), source);
+      return `${index}.mts`;
+    });
+    const strict = [
+      "--strict",
+      "--exactOptionalPropertyTypes",
+      "--noUncheckedIndexedAccess",
+      "--skipLibCheck",
+      "false",
+    ];
+    mustRun(join(PROJECT, "node_modules/.bin/tsc"), [...strict, "--module", "nodenext", ...files], { cwd });
+    for (const [index, source] of examples.entries()) {
+      const promised = source.match(/(?<=^\/\/ Prints: ).*\n/gm).join("");
+      expect(mustRun("node", [`${index}.mjs`], { cwd })).toBe(promised);
+    }
+  });
+
+  test("works on images when koffi does not load, and says once what it skips", () => {
+    rmSync(join(cwd, "node_modules/koffi"), { recursive: true });
+    const btrfs = (...args) => run(join(cwd, "node_modules/.bin/btrfs"), args, { cwd });
+    const made = btrfs("mkfs", "-q", "--rootdir", "rootfs", "--compress", "zstd", "--shrink", "bare.img");
+    expect(made.status).toBe(0);
+    for (const skipped of ["extended attributes", "holes", "locked"])
+      expect(made.stderr.split(skipped)).toHaveLength(2);
+    expect(btrfs("check", "--check-data-csum", "bare.img").status).toBe(0);
+    expect(btrfs("--image", "bare.img", "cat", "/text").stdout).toBe(TEXT);
+  });
 });
 
 describe("make install", () => {
