@@ -174,6 +174,7 @@ describeWith(["kernel", "reference", "getfattr"], "a host-managed drive", () => 
     expectRefusal(await tryTool("btrfs", `check ${first.path}`), "not a btrfs filesystem");
     await on(pathsOf([second, third]), "balance start -f -mconvert=dup /");
     await on(pathsOf([second, third]), "device remove 1 /");
+    expect(await on(second.path, "filesystem resize 2:-1M /")).toContain("from 256.00MiB to 252.00MiB");
     await on(second.path, "filesystem resize 2:min /");
     expect(await on(second.path, "filesystem usage -b /")).toMatch(/Device size:\s+\d{8}\n/);
     await judge(second, { "": tree });
@@ -189,7 +190,7 @@ test("what a drive cannot do is refused before any write", async () => {
   await tool("btrfs-image", `${plain} ${dump}`);
   const before = [drive, other, small].map(stateOf);
   for (const [program, line, reason] of [
-    ["btrfstune", `-f -u ${path}`, "overwrite in place"],
+    ["btrfstune", `-u ${path}`, "overwrite in place"],
     ["btrfstune", `--csum xxhash ${path}`, "overwrite in place"],
     ["btrfs", `--image ${path} --undo-file ${undo} mkdir /new`, "an undo file cannot be used"],
     ["btrfs", `--image ${path} balance start -dconvert=dup /`, "needs the RAID stripe tree"],

@@ -31,7 +31,7 @@ export interface ImageSettings extends Placement {
 
 export class ImageVolumes implements Volumes {
   readonly name: string;
-  readonly sectorSize: number;
+  readonly sizeUnit: number;
 
   constructor(
     readonly filesystem: Filesystem,
@@ -39,7 +39,7 @@ export class ImageVolumes implements Volumes {
     private readonly settings: ImageSettings = {},
   ) {
     this.name = filesystem.name;
-    this.sectorSize = filesystem.sectorSize;
+    this.sizeUnit = filesystem.zoneSize ?? filesystem.sectorSize;
   }
 
   members(): MemberDevice[] {

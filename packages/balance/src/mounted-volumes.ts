@@ -54,7 +54,7 @@ const REMOVAL_REFUSALS: Readonly<Record<number, string | undefined>> = {
 
 export class MountedVolumes implements Volumes {
   readonly name: string;
-  readonly sectorSize: number;
+  readonly sizeUnit: number;
 
   constructor(
     readonly handle: BtrfsHandle,
@@ -62,7 +62,7 @@ export class MountedVolumes implements Volumes {
     private readonly enqueue = false,
   ) {
     this.name = handle.name;
-    this.sectorSize = filesystemInfo(handle).sectorSize;
+    this.sizeUnit = filesystemInfo(handle).sectorSize;
   }
 
   members(): MemberDevice[] {

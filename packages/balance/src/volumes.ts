@@ -31,7 +31,8 @@ export interface Replacement {
 export interface Volumes {
   /** For messages. */
   readonly name: string;
-  readonly sectorSize: number;
+  /** The size of a device is a multiple of this. */
+  readonly sizeUnit: number;
   /** By ascending id. */
   members(): MemberDevice[];
   /** The id of the member at this path, if it is one. */

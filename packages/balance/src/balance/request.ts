@@ -70,10 +70,13 @@ export function requirePossible(volumes: Volumes, request: BalanceRequest): void
   if (isMixed && (data && dumpFilter(data)) !== (metadata && dumpFilter(metadata))) {
     throw invalid(`data and metadata share block groups on '${volumes.name}', so -d and -m need the same filters`);
   }
-  const devices = volumes.members().filter(isWritable).length;
+  const members = volumes.members();
+  const devices = members.filter(isWritable).length;
   for (const [kind, target] of conversionsOf(request)) {
     if (devices < target.minDevices) {
-      throw invalid(`${target.name} needs ${target.minDevices} writable devices, and '${volumes.name}' has ${devices}`);
+      const missing = members.find(({ name }) => name === undefined);
+      const has = `'${volumes.name}' has ${devices}${missing ? `; device ${missing.devid} is missing` : ""}`;
+      throw invalid(`${target.name} needs ${target.minDevices} writable devices, and ${has}`);
     }
     const wasRedundant = spaces.some(({ flags }) => hasFlag(flags, KINDS[kind]) && isRedundant(profileOf(flags)));
     if (kind !== "data" && wasRedundant && !isRedundant(target) && !force) {

@@ -39,7 +39,7 @@ filesystem grows and shrinks with it. A partition or a block device keeps its si
       const { devid, name, size: present } = resizedMember(volumes, amount);
       const size =
         typeof amount.size === "number"
-          ? absoluteSize(amount.size, amount.isRelative === true, present, volumes.sectorSize)
+          ? absoluteSize(amount.size, amount.isRelative === true, present, volumes.sizeUnit)
           : amount.size === "min"
             ? volumes.smallestSize(devid)
             : amount.size;

@@ -28,11 +28,12 @@ export function resizedMember(volumes: Volumes, { devid }: Amount): MemberDevice
   return member;
 }
 
-export function absoluteSize(bytes: number, isRelative: boolean, present: number, sectorSize: number): number {
+export function absoluteSize(bytes: number, isRelative: boolean, present: number, unit: number): number {
   const size = isRelative ? present + bytes : bytes;
-  if (size >= sectorSize) return alignDown(size, sectorSize);
-  const problem = isRelative
-    ? `current size is ${formatSize(present)} which is smaller than ${formatSize(-bytes)}`
-    : `a device cannot have the size ${size}`;
+  if (size >= unit) return alignDown(size, unit);
+  const problem =
+    size < 0
+      ? `current size is ${formatSize(present)} which is smaller than ${formatSize(-bytes)}`
+      : `a device cannot have the size ${size}`;
   throw new BtrfsError("invalid-argument", problem);
 }

@@ -61,10 +61,7 @@ export async function resizeImage(
   const device = filesystem.volume.devices.get(devid) as Device;
   const item = (): DevItem => filesystem.devItems.get(devid) as DevItem;
   const present = item().totalBytes;
-  const size = alignDown(
-    wanted === "max" ? alignDown(device.size, filesystem.sectorSize) : wanted,
-    filesystem.zoneSize ?? 1,
-  );
+  const size = alignDown(wanted === "max" ? device.size : wanted, filesystem.zoneSize ?? filesystem.sectorSize);
   const follows = followsFilesystem(device, present);
   if (size > device.size) {
     if (!follows) {

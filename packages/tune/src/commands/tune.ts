@@ -12,7 +12,15 @@ import {
   usageError,
   uuidValue,
 } from "@btrfs-toolbox/command";
-import { BtrfsError, type Filesystem, Incompat, NIL_UUID, requireWritable, type Uuid } from "@btrfs-toolbox/core";
+import {
+  BtrfsError,
+  type Filesystem,
+  Incompat,
+  NIL_UUID,
+  requireOverwritable,
+  requireWritable,
+  type Uuid,
+} from "@btrfs-toolbox/core";
 import { scanBlockDevices } from "@btrfs-toolbox/host";
 import { setBlockGroupTree } from "../block-group-tree.ts";
 import { changeChecksum } from "../checksum.ts";
@@ -70,6 +78,7 @@ async function rewrite(
   context: Context,
 ): Promise<undefined> {
   requireWritable(filesystem, ["changing-uuid"]);
+  requireOverwritable(filesystem, "changing the UUID in every tree block", "-m and -M do without that");
   const fsid = await chooseUuid(filesystem, wanted);
   if (!force) {
     context.warn("this rewrites every metadata block; if it is interrupted, run it again before mounting");
