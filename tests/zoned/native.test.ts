@@ -118,6 +118,23 @@ describeWith(["kernel", "reference", "getfattr"], "a host-managed drive", () => 
     await ownCheck(drive.path);
   });
 
+  test("is shrunk to a size that its extents really pack into, and the zones past it are reset", async () => {
+    const drive = await made({ zones: 40 }, "-m single");
+    const [kept, gone] = ["kept", "gone"].map((name) => join(scratchDirectory(), name));
+    // No two of the extents that stay fit into one zone.
+    writeFileSync(kept, noise(2.5 * MiB));
+    writeFileSync(gone, noise(1.5 * MiB));
+    await on(drive.path, "mkdir /gone");
+    for (let index = 0; index < 8; index++) {
+      await on(drive.path, `put ${kept} /${index}`);
+      await on(drive.path, `put ${gone} /gone/${index}`);
+    }
+    await on(drive.path, "rm -r /gone /0 /1");
+    await on(drive.path, "filesystem resize min /");
+    await ownCheck(drive.path);
+    await expectSoundZones(drive);
+  });
+
   test("takes enough commits to go round its superblock log, and to fill its metadata zones", async () => {
     const drive = await made({ capacity: MiB / 4, zones: 400 }, "-n 4096");
     const filesystem = await openImage([drive.path], { writable: true });

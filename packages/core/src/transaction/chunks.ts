@@ -57,11 +57,11 @@ export class Chunks {
   }
 
   /** The unallocated space of each device that can take a new stripe. */
-  deviceSpaces(): DeviceSpace[] {
+  deviceSpaces(limits: ReadonlyMap<bigint, number> = this.deviceLimits): DeviceSpace[] {
     const { devItems, volume, zoneSize } = this.transaction.filesystem;
     const spaces = new Map<bigint, DeviceSpace>();
     for (const { devid, uuid, totalBytes } of devItems.values()) {
-      const end = Math.min(totalBytes, this.deviceLimits.get(devid) ?? totalBytes);
+      const end = Math.min(totalBytes, limits.get(devid) ?? totalBytes);
       const free = zoneSize ? allocatableZones(end, zoneSize) : new RangeSet([[RESERVED_DEVICE_BYTES, end]]);
       if (this.isWritableDevice(devid)) spaces.set(devid, { devid, uuid, free });
     }

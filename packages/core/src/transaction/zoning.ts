@@ -7,7 +7,7 @@ import { type Chunk, type ChunkRequest, ChunkZones, planZonedChunk } from "../vo
 import type { Transaction } from "./transaction.ts";
 
 /** With less than this left for metadata, data leaves it the zones for one more chunk. */
-const AMPLE_METADATA = 64 * MiB;
+export const AMPLE_ZONED_METADATA = 64 * MiB;
 /** For the three superblock logs, and for a DUP chunk that is begun before the last is full. */
 const SPARE_ACTIVE_ZONES = 5;
 
@@ -45,7 +45,7 @@ export class Zoning {
     // Even removing a file takes metadata that has never been written.
     const kind = BlockGroupFlag.METADATA;
     const isSafe =
-      plan({ kind, profile: chunks.profileFor(kind) }) || space.hasRoomInGroups("METADATA", AMPLE_METADATA);
+      plan({ kind, profile: chunks.profileFor(kind) }) || space.hasRoomInGroups("METADATA", AMPLE_ZONED_METADATA);
     return isSafe ? chunk : undefined;
   }
 
@@ -107,7 +107,7 @@ export class Zoning {
     const { filesystem, chunks } = this.transaction;
     const { hasChanged } = this;
     this.hasChanged = false;
-    for (const { devid, free } of hasChanged ? chunks.deviceSpaces() : []) {
+    for (const { devid, free } of hasChanged ? chunks.deviceSpaces(new Map()) : []) {
       // A chunk tree that has lost an item must not cost the data too.
       if (this.allocatedOn(devid) !== filesystem.devItems.get(devid)?.bytesUsed) continue;
       for (const [start, end] of free) resetZones(filesystem.volume.devices.get(devid) as Device, start, end);
