@@ -124,7 +124,7 @@ describeWith(["reference"], "btrfs-map-logical", () => {
     expect(readFileSync(file)).toEqual(data.subarray(4096, 12288));
     expect((await map(...range, "-c", "1", "-o", "-")).bytes[0]).toBe(~data[4096] & 255);
     expect((await map(...range, "-c", "3")).stderr).toContain("has no copy 3");
-    expect((await map(...range, "-o", image)).stderr).toContain("is the filesystem itself");
+    expect((await map(...range, "-o", image)).stderr).toContain("is the source too");
     expect(await map("-l", "5")).toMatchObject({ status: 1, stderr: "ERROR: no extent found at range [5,16389)\n" });
   });
 });

@@ -52,7 +52,9 @@ describeWith(["kernel", "reference"], "mounted quotas", () => {
     await ours(`sub snap ${m}/s ${m}/t`);
     await ours(`qgroup assign 1/1 2/1 ${m}`);
     await ours(`quota rescan -W ${m}`);
-    expect(await ours(`qgroup assign ${m}/t 1/1 ${m}`)).toBe("Quota data changed, rescan scheduled\n");
+    expect(await ours(`qgroup assign --no-rescan --rescan ${m}/t 1/1 ${m}`)).toBe(
+      "Quota data changed, rescan scheduled\n",
+    );
     await ours(`quota rescan -W ${m}`);
     expect(await ours(`quota rescan -s ${m}`)).toBe("no rescan operation in progress\n");
     expect(await idsOf(`qgroup show --sync -F ${m}/t`)).toBe("0/902 1/1 2/1");
@@ -67,7 +69,7 @@ describeWith(["kernel", "reference"], "mounted quotas", () => {
     await refused(`qgroup destroy 1/1 ${m}`, /busy/);
     await refused(`qgroup create 1/x ${m}`, /invalid value/);
     await refused(`qgroup limit 1.5G ${m}/s`, /invalid value/);
-    await ours(`qgroup remove 1/1 2/1 ${m}`);
+    await ours(`qgroup remove --rescan 1/1 2/1 ${m}`);
     await ours(`qgroup destroy 2/1 ${m}`);
     expect(await ours(`qgroup clear-stale ${m}`)).toBe("Delete stale qgroup 0/900\n");
     expect(await idsOf(`qgroup show --sort=-qgroupid ${m}`)).toBe("1/2 1/1 0/902 0/901 0/5");

@@ -5,7 +5,18 @@ import { inProcess } from "../support/in-process.ts";
 import { attachLoop, mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun, run } from "../support/run.ts";
-import { expectLikeReference, json, MiB, newImages, newMount, ours, refused, theirs, writeRandom } from "./support.ts";
+import {
+  asNobody,
+  expectLikeReference,
+  json,
+  MiB,
+  newImages,
+  newMount,
+  ours,
+  refused,
+  theirs,
+  writeRandom,
+} from "./support.ts";
 
 const onImages = (images, line) => [...images.flatMap((image) => ["--image", image]), ...line.split(" ")];
 const sortedLines = (text) => text.split("\n").sort();
@@ -83,6 +94,20 @@ describeWith(["kernel", "reference"], "the reports on space", () => {
     await refused(onImages(images, "inspect inode-resolve 999 /s"), /no name for inode 999/);
   });
 
+  test("pass over what a user may not open, and what holds no data", async () => {
+    const { path: m } = newMount();
+    for (const name of ["open/file", "closed/file"]) writeRandom(`${m}/${name}`, 65536);
+    mustRun("chmod", ["700", `${m}/closed`]);
+    mustRun("mkfifo", [`${m}/fifo`]);
+    await ours(`fi sync ${m}/open/file`);
+    await expectLikeReference(`fi du ${m}/fifo ${m}/open`);
+    expect(asNobody(`fi du -s ${m}`)).toMatchObject({
+      status: 0,
+      stdout: expect.stringContaining("64.00KiB"),
+      stderr: `WARNING: cannot open '${m}/closed': Permission denied\n`,
+    });
+  });
+
   test("cope with a missing device", async () => {
     const images = newImages({ count: 2, mkfs: ["-d", "raid1", "-m", "raid1", "-L", "half"] });
     const { path: m, devices, unmount } = mount(images[0], { options: ["degraded"] });
@@ -120,6 +145,13 @@ describeWith(["kernel", "reference"], "the reports on space", () => {
     expect((await inProcess(["device", "stats", "-c", "-z", m])).status).toBe(64);
     await ours(`device stats -c ${m}`);
     expect(await ours(`fi commit-stats ${m}`)).toMatch(/^UUID: .*\n.*\n {2}Total commits: {14} +\d+\n/);
+    // Root in a container often lacks this capability.
+    const hasSysResource =
+      (BigInt(`0x${/CapEff:\s*(\w+)/.exec(readFileSync("/proc/self/status", "utf8"))[1]}`) >> 24n) & 1n;
+    if (hasSysResource) {
+      expect(await ours(`fi commit-stats -z ${m}`)).toMatch(/^NOTE: .* reset\n$/m);
+      expect((await json(`fi commit-stats ${m}`)).max_commit_ms).toBe(0);
+    } else await refused(`fi commit-stats -z ${m}`, /commit_stats: Operation not permitted/);
   });
 
   test("show the lines of a zoned filesystem", async () => {
@@ -180,6 +212,7 @@ describeWith(["kernel", "reference", "swapon", "blkid"], "a swap file", () => {
     mustRun("swapon", [`${m}/swap`]);
     mustRun("swapoff", [`${m}/swap`]);
     await expectLikeReference(`inspect map-swapfile ${m}/swap`, `inspect map-swapfile -r ${m}/swap`);
+    await expectLikeReference(`inspect map ${m}/swap`, `inspect map --r ${m}/swap`);
     await ours(`fi mkswapfile -s 41000 -U time ${m}/small`);
     expect(mustRun("blkid", ["-p", `${m}/small`])).toMatch(/UUID="\w{8}-\w{4}-1\w{3}-[89ab].*TYPE="swap"/);
     await refused(`fi mkswapfile ${m}/swap`, /File exists/);

@@ -73,7 +73,7 @@ describeWith(["kernel", "reference"], "mounted subvolumes", () => {
     await refused(`sub snap ${m}/c ${m}/c/file`, /not a directory/);
     await refused(`sub show -r 999 ${m}`, /no subvolume with the id 999/);
     await refused(`sub list --sort=size ${m}`, /invalid value 'size'/);
-    await refused(`sub create --dry-run ${m}/x`, /only with --image/);
+    await refused(`sub create --dry-run ${m}/x`, /needs --image for --dry-run/);
     expect(existsSync(`${m}/x`)).toBe(false);
   });
 
@@ -97,7 +97,7 @@ describeWith(["kernel", "reference"], "mounted subvolumes", () => {
     expect((await inProcess(["sub", "delete", `${m}/none`, `${m}/f`])).status).toBe(1);
     expect(theirs(`sub list ${m}`)).toBe("");
     expect(await ours(`sub list -d ${m}`)).toMatch(/^ID 261 gen \d+ top level 0 path DELETED$/m);
-    const waiting = ours(`sub sync ${m} 261`);
+    const waiting = ours(`sub sync -s 1 ${m} 261`);
     await ours(`fi sync ${m}`);
     await ours(`fi sync ${m}`);
     expect(await waiting).toBe("Waiting for 1 subvolume\nSubvolume id 261 is gone (1/1)\n");

@@ -10,7 +10,7 @@ import { LAUNCHER, mustRun, REFERENCE, run } from "../support/run.ts";
 export const MiB = 2 ** 20;
 
 /** A command line, as words or as one string. */
-const wordsOf = (line) => (Array.isArray(line) ? line : line.split(" "));
+const wordsOf = (line) => (Array.isArray(line) ? line : line.split(/ +/));
 
 export const ours = (line) => mustInProcess(wordsOf(line));
 export const theirs = (line) => mustRun(REFERENCE.btrfs, wordsOf(line));

@@ -89,7 +89,7 @@ describeWith(["kernel", "reference", "getfattr"], "send", () => {
       expect(piped).toMatchObject({ status: 141, stdout: "btrfs-stream", stderr: `At subvol ${join(top, "5")}\n` });
     };
     await check(["--image", image], "/");
-    expect((await inProcess(["--image", image, "send", "-f", image, "1"])).stderr).toContain("is the image itself");
+    expect((await inProcess(["--image", image, "send", "-f", image, "1"])).stderr).toContain("is the source too");
     await check([], mount(image).path);
   });
 

@@ -1,4 +1,3 @@
-import { statSync } from "node:fs";
 import {
   BtrfsError,
   type Device,
@@ -11,8 +10,14 @@ import {
   showName,
   tryReadSuperblock,
 } from "@btrfs-toolbox/core";
-import { type ChangeSession, openDevice, type Placement, selectPartition } from "@btrfs-toolbox/host";
-import { ifAccessible, type Path } from "@btrfs-toolbox/linux";
+import {
+  type ChangeSession,
+  memberPaths,
+  openDevice,
+  type Placement,
+  selectPartition,
+  sharesBytes,
+} from "@btrfs-toolbox/host";
 import type { BalanceOutcome, BalanceRequest } from "./balance/request.ts";
 import { balanceGoal } from "./balance/select.ts";
 import { addImageDevice, removeImageDevice, requireEverythingReadable } from "./device/image.ts";
@@ -25,8 +30,6 @@ import type { MemberDevice, NewDevice, Replacement, Volumes } from "./volumes.ts
 export interface ImageSettings extends Placement {
   /** The session writes to an overlay, which is spared the file data. */
   readonly dryRun?: boolean;
-  /** The paths that the filesystem was opened from. */
-  readonly images?: readonly Path[];
 }
 
 export class ImageVolumes implements Volumes {
@@ -121,13 +124,7 @@ export class ImageVolumes implements Volumes {
 
   /** No lock would keep a seed from being wiped, or any member where there are no locks. */
   private openStranger(path: Buffer): Device {
-    const identity = (other: Path): string | undefined => {
-      const status = ifAccessible(() => statSync(other, { bigint: true }));
-      return status && (status.isBlockDevice() ? `${status.rdev}` : `${status.dev} ${status.ino}`);
-    };
-    const own = [...(this.settings.images ?? []), ...this.members().flatMap(({ name }) => name ?? [])].map(identity);
-    const wanted = identity(path);
-    if (wanted && own.includes(wanted)) {
+    if (memberPaths(this.filesystem).some((member) => sharesBytes(member, path))) {
       throw new BtrfsError("busy", `${showName(path)} is a device of this filesystem already`);
     }
     return this.session.openNewDevice(path);

@@ -1,10 +1,17 @@
 import { type Filesystem, type Transaction, type TransactionOptions, transact } from "@btrfs-toolbox/core";
 import { type ChangeSession, withChangeSession } from "@btrfs-toolbox/host";
 import type { Context } from "./context.ts";
+import { usageError } from "./failure.ts";
 import { type ImageRequest, imagePaths } from "./image.ts";
 
 /** What a command that changes an image supports. */
 export const CHANGES_IMAGE = ["image", "dry-run", "undo-file"] as const;
+
+/** The kernel can neither rehearse nor undo. A command that `rehearses` holds back by itself under `--dry-run`. */
+export function refuseImageOptions({ images, undoFile, dryRun, words }: Context, { rehearses = false } = {}): void {
+  const refused = undoFile ? "--undo-file" : dryRun && !rehearses && "--dry-run";
+  if (refused && images.length === 0) throw usageError(`'${words.join(" ")}' needs --image for ${refused}`);
+}
 
 /** A session under the command line's `--dry-run`, `--undo-file`, `--partition` and `--offset`. */
 export function changeDevices<T>(

@@ -16,6 +16,7 @@ export * from "./json.ts";
 export * from "./manual.ts";
 export * from "./operands.ts";
 export * from "./options.ts";
+export * from "./output-file.ts";
 export { progressLines } from "./progress.ts";
 export * from "./streams.ts";
 export * from "./table.ts";

@@ -11,7 +11,7 @@ import {
   showName,
   walkSource,
 } from "@btrfs-toolbox/core";
-import { DirectoryWriter } from "@btrfs-toolbox/host";
+import { DirectoryWriter, memberPaths } from "@btrfs-toolbox/host";
 import { aboutFile, baseName, openPath } from "./read.ts";
 
 export interface GetOptions extends JobOptions {
@@ -37,7 +37,8 @@ export function getFiles(filesystem: Filesystem, path: Buffer, destination: Buff
   else if (modeType(source.attributes.mode) !== Mode.DIR && destination.toString().endsWith("/")) {
     throw new SystemError("ENOTDIR", `cannot write ${showName(destination)}`);
   }
-  const writer = new DirectoryWriter(target, { ...options, metadata: true, xattrs: true, overwrite: true });
+  const sources = memberPaths(filesystem);
+  const writer = new DirectoryWriter(target, { ...options, metadata: true, xattrs: true, overwrite: true, sources });
   try {
     walkSource(source, {
       enter(relative, file) {

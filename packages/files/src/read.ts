@@ -14,9 +14,9 @@ import {
   showName,
 } from "@btrfs-toolbox/core";
 
-/** The engine's errors name blocks and inodes; this adds the file. A system error has its own path already. */
+/** The engine's errors name blocks and inodes; this adds the file. An error of the host has its own path already. */
 export function aboutFile(path: Buffer, error: BtrfsError): BtrfsError {
-  if (error instanceof SystemError) return error;
+  if (error instanceof SystemError || error.code === "busy") return error;
   return new BtrfsError(error.code, `cannot read '${showName(path)}': ${error.message}`, { cause: error });
 }
 

@@ -16,7 +16,7 @@ import {
   TOP_DIRECTORY,
   walkSource,
 } from "@btrfs-toolbox/core";
-import { DirectoryWriter } from "@btrfs-toolbox/host";
+import { DirectoryWriter, memberPaths } from "@btrfs-toolbox/host";
 import { inside, isHostDirectory } from "./get.ts";
 import { aboutFile, reading } from "./read.ts";
 import { SalvageAccess } from "./salvage.ts";
@@ -102,7 +102,14 @@ export function restoreFiles(
   const target = isHostDirectory(destination) ? inside(destination) : destination;
   const writer = options.dryRun
     ? undefined
-    : new DirectoryWriter(target, { ...options, metadata, xattrs, overwrite, onLateFailure });
+    : new DirectoryWriter(target, {
+        ...options,
+        metadata,
+        xattrs,
+        overwrite,
+        onLateFailure,
+        sources: memberPaths(filesystem),
+      });
 
   function onLateFailure(error: BtrfsError, size: number): void {
     summary.files--;

@@ -2,6 +2,7 @@
 //
 // Nothing is written outside that path: every directory on the way was made or seen to be one here, a directory is never
 // replaced, and every other file is made anew, so that no symlink or hard link that is already there is written through.
+
 import {
   closeSync,
   constants,
@@ -35,10 +36,13 @@ import {
 import { mknod } from "@btrfs-toolbox/linux";
 import { AttributeSetter, type Preserved } from "./attribute-setter.ts";
 import { FileQueue, MAX_QUEUED_FILE } from "./file-queue.ts";
+import { sharesBytes } from "./footprint.ts";
 import { PATH_LIMIT, withShortPath } from "./long-path.ts";
 
 export interface DirectoryWriterOptions extends Preserved, JobOptions {
   readonly overwrite: boolean;
+  /** The images that are being read, which nothing replaces. */
+  readonly sources?: readonly Buffer[];
   /** Allows a second thread, and hears of a file that it failed to make after `write` had returned. */
   readonly onLateFailure?: (error: BtrfsError, size: number) => void;
 }
@@ -184,7 +188,11 @@ export class DirectoryWriter {
   }
 
   private replace(path: Buffer, source: FileSource): void {
-    if (lstatSync(path).isDirectory()) throw new SystemError("EISDIR", "it is there");
+    const old = lstatSync(path);
+    if (old.isDirectory()) throw new SystemError("EISDIR", "it is there");
+    if (!old.isSymbolicLink() && this.options.sources?.some((image) => sharesBytes(image, path))) {
+      throw new BtrfsError("busy", `${showName(path)} is the image itself, and is not replaced`);
+    }
     const temporary = below(parentOf(path), Buffer.from(`.btrfs-${Math.random().toString(36).slice(2)}`));
     if (!this.create(temporary, source)) return;
     removingOnFailure(temporary, () => renameSync(temporary, path));

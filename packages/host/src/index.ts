@@ -9,6 +9,7 @@ export * from "./directory-source.ts";
 export * from "./directory-writer.ts";
 export * from "./dry-run.ts";
 export { sharesBytes } from "./footprint.ts";
+export * from "./names-within.ts";
 export * from "./open-device.ts";
 export * from "./open-image.ts";
 export * from "./overwrite.ts";

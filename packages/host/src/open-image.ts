@@ -50,7 +50,9 @@ export function openImageDevices(paths: readonly Path[], options: ImageOptions =
         const whole = openDevice(path, { writable, onWarning: options.onWarning });
         hasBlockDevice ||= whole.isBlockDevice;
         opened.push(whole);
-        opened[opened.length - 1] = wrap(selectPartition(whole, placement));
+        opened[opened.length - 1] = Object.assign(wrap(selectPartition(whole, placement)), {
+          openedAs: Buffer.from(path),
+        });
       }
       return opened;
     } catch (error) {
@@ -80,4 +82,9 @@ export function openImageDevices(paths: readonly Path[], options: ImageOptions =
 export async function openImage(paths: readonly Path[], options: ImageOptions = {}): Promise<Filesystem> {
   const { devices, searchMembers } = openImageDevices(paths, options);
   return await openFilesystem(devices, { ...options, searchMembers });
+}
+
+/** The files and block devices that a filesystem was opened from, those found by a scan too. */
+export function memberPaths({ members }: Filesystem): Buffer[] {
+  return members.flatMap(({ device }) => device.openedAs ?? []);
 }

@@ -1,6 +1,6 @@
 import { statfsSync } from "node:fs";
 import { attempt, showName } from "@btrfs-toolbox/core";
-import { check, libc, type Path, type What } from "./native.ts";
+import { check, isAvailable, libc, type Path, type What } from "./native.ts";
 
 const syncfs = libc("int syncfs(int fd)");
 
@@ -19,6 +19,7 @@ export function syncFilesystem(fd: number, what: What): void {
 
 const getpagesize = libc("int getpagesize()");
 
+/** The usual size where the system cannot be asked. */
 export function pageSize(): number {
-  return Number(getpagesize()());
+  return isAvailable() ? Number(getpagesize()()) : 4096;
 }

@@ -57,7 +57,8 @@ export function createSnapshot(
 ): Buffer {
   access.open(source, requireSubvolume);
   const type = access.typeOf(destination);
-  if (type === "other") throw new BtrfsError("exists", `'${showName(destination)}' exists and is not a directory`);
+  if (type && type !== "directory")
+    throw new BtrfsError("exists", `'${showName(destination)}' exists and is not a directory`);
   const { parent, name } = type ? { parent: destination, name: splitLast(source).name } : splitLast(destination);
   requireName(name);
   access.open(parent, (editor) => editor.createSnapshot(name, source, options));

@@ -131,7 +131,9 @@ export async function makeFilesystem(
   const { deviceUuids, ...chosen } = await chooseSettings(options, devices.length);
   const rules = chooseRules(options);
   const paths = devices.filter(isPath);
-  requireDistinct(paths);
+  // An archive that is also a device would be wiped before it is read.
+  const { tar } = options;
+  requireDistinct(typeof tar === "string" || Buffer.isBuffer(tar) ? [...paths, tar] : paths);
   const source = await openSource(options);
   const targets: Target[] = [];
   const helpers = new Helpers(chosen.compression, chosen.sectorSize);

@@ -1,6 +1,6 @@
-import { realpathSync } from "node:fs";
 import { InodeFlag, isDotDot, noRules, type PathRule, ruleAt, showName, splitPath } from "@btrfs-toolbox/core";
-import { ifAccessible, type Path } from "@btrfs-toolbox/linux";
+import { namesWithin } from "@btrfs-toolbox/host";
+import type { Path } from "@btrfs-toolbox/linux";
 import type { MkfsOptions } from "./options.ts";
 import { invalid } from "./settings.ts";
 
@@ -13,15 +13,6 @@ function namesOf(path: Path): Buffer[] {
     else if (!names.pop()) throw invalid(`${showName(path)} leads out of the source`);
   }
   return names;
-}
-
-/** Where `path` is within `directory`, if it is. */
-function namesWithin(directory: Path, path: Path): Buffer[] | undefined {
-  const [outer, inner] = [directory, path].map((one) =>
-    ifAccessible(() => splitPath(realpathSync.native(one, "buffer"))),
-  );
-  if (!outer || !inner || inner.length <= outer.length) return undefined;
-  return outer.every((name, index) => name.equals(inner[index] as Buffer)) ? inner.slice(outer.length) : undefined;
 }
 
 export function chooseRules({ subvolumes = [], inodeFlags = [] }: MkfsOptions): PathRule {

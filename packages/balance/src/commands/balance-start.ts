@@ -32,8 +32,8 @@ import { enqueue, isOnImage, withVolumes } from "./shared.ts";
 
 const PAUSE_SECONDS = 10;
 
-function filters(letter: string, description: string): Option<(string | true)[]> {
-  return attachedOption(letter, shownAs("FILTERS", text), description).repeated();
+function filters(names: string, description: string): Option<(string | true)[]> {
+  return attachedOption(names, shownAs("FILTERS", text), description).repeated();
 }
 
 function joinFilters(uses: readonly (string | true)[]): BalanceFilter | undefined {
@@ -112,9 +112,9 @@ usage and limit take ranges too, and a range may be open at either end.
   supports: ["json", "verbose", "quiet", "dry-run", "image", "undo-file"],
   operands: { path: optional(path) },
   options: {
-    data: filters("d", "move data chunks"),
-    metadata: filters("m", "move metadata chunks"),
-    system: filters("s", "move system chunks; needs -f"),
+    data: filters("d|data", "move data chunks"),
+    metadata: filters("m|metadata", "move metadata chunks"),
+    system: filters("s|system", "move system chunks; needs -f"),
     force: flag("f|force", "allow -s and less redundancy for metadata, and convert without a pause"),
     fullBalance: flag("full-balance", "move everything without a warning and a pause"),
     background: flag("background|bg", "return once the balance has started"),

@@ -10,6 +10,7 @@ import {
   oneOrMore,
   option,
   path,
+  refuseImageOptions,
   shownAs,
   size,
   usageError,
@@ -28,7 +29,7 @@ import { ifAccessible } from "@btrfs-toolbox/linux";
 import { U32_MAX } from "../balance/filter.ts";
 import { defragmentMounted } from "../defragment/mounted.ts";
 import type { DefragmentEvents } from "../defragment/settings.ts";
-import { isOnImage, refuseDryRun } from "./shared.ts";
+import { isOnImage } from "./shared.ts";
 
 const SMALLEST_STEP = 256 * KiB;
 
@@ -68,7 +69,7 @@ export const defragment = command({
     step: option("step", size, "work on this many bytes at a time, and write them out before the next"),
   },
   async run({ paths, method, level, none, length, ...rest }, context) {
-    refuseDryRun(context);
+    refuseImageOptions(context);
     const settings = {
       ...rest,
       end: minBigint(rest.start + length, U64_MAX),

@@ -1,10 +1,10 @@
-import { type Context, command, flag, oneOrMore, path, usageError } from "@btrfs-toolbox/command";
+import { type Context, command, flag, oneOrMore, path, refuseImageOptions, usageError } from "@btrfs-toolbox/command";
 import { BtrfsError, showName } from "@btrfs-toolbox/core";
 import { describeDiscard } from "@btrfs-toolbox/host";
 import { findMember, isDevid } from "../device/rules.ts";
 import { MountedVolumes } from "../mounted-volumes.ts";
 import type { NewDevice, Volumes } from "../volumes.ts";
-import { enqueue, isOnImage, refuseDryRun, warnOfMixedProfiles, withVolumes } from "./shared.ts";
+import { enqueue, isOnImage, warnOfMixedProfiles, withVolumes } from "./shared.ts";
 
 export const overwrite = flag("f|force", "overwrite a filesystem or partition table on the new device");
 export const noDiscard = flag("K|nodiscard", "do not trim the new device");
@@ -22,7 +22,7 @@ function forEachDevice(
   { words, enqueue }: { words: Buffer[]; enqueue: boolean },
   action: (volumes: Volumes, word: Buffer) => Promise<void>,
 ): Promise<number> {
-  refuseDryRun(context);
+  refuseImageOptions(context);
   const endsInPath = !isOnImage(context) || words.at(-1)?.toString() === "/";
   const devices = endsInPath ? words.slice(0, -1) : words;
   if (devices.length === 0) throw usageError(`'${context.words.join(" ")}' needs a device and a mount point`);
@@ -65,7 +65,7 @@ export const remove = command({
   usage: ["[options] <device>|<devid>|missing... <path>", "cancel <path>"],
   supports: ["image", "dry-run", "undo-file"],
   operands: { words: oneOrMore(path, "device") },
-  options: { enqueue },
+  options: { enqueue, force: flag("force", "start on several devices without a pause, as is done anyway").hidden() },
   run: (values, context) =>
     forEachDevice(context, values, async (volumes, word) => {
       if (word.toString() === "cancel" && volumes instanceof MountedVolumes) {

@@ -1,5 +1,5 @@
 import { setTimeout as pause } from "node:timers/promises";
-import { type Context, command, flag, formatTime, optional, path } from "@btrfs-toolbox/command";
+import { type Context, command, flag, formatTime, optional, path, refuseImageOptions } from "@btrfs-toolbox/command";
 import { withBtrfs } from "@btrfs-toolbox/linux";
 import { findMember } from "../device/rules.ts";
 import { MountedVolumes } from "../mounted-volumes.ts";
@@ -7,7 +7,7 @@ import { cancelReplace, type ReplaceStatus, replaceStatus } from "../replace/mou
 import type { Replacement } from "../volumes.ts";
 import { INHERITED_PATH, launch } from "./background.ts";
 import { newDevice, noDiscard, overwrite } from "./device-change.ts";
-import { enqueue, refuseDryRun, stoppedByInterrupt, withVolumes } from "./shared.ts";
+import { enqueue, stoppedByInterrupt, withVolumes } from "./shared.ts";
 
 async function startInBackground(context: Context, volumes: MountedVolumes, replacement: Replacement): Promise<number> {
   const { handle } = volumes;
@@ -35,7 +35,7 @@ On a mounted filesystem the copying goes on in the background, unless -B is give
     noDiscard,
   },
   run({ source, target, avoidSource, overwrite, noDiscard, foreground, ...where }, context) {
-    refuseDryRun(context);
+    refuseImageOptions(context);
     return withVolumes(context, where, async (volumes) => {
       const { devid } = await findMember(volumes, source, "cannot replace");
       const replacement = { devid, target: newDevice(context, target, overwrite, noDiscard), avoidSource };

@@ -1,8 +1,8 @@
-import { command, custom, flag, optional, path, usageError } from "@btrfs-toolbox/command";
+import { command, custom, flag, optional, path, refuseImageOptions, usageError } from "@btrfs-toolbox/command";
 import { formatSize, MiB } from "@btrfs-toolbox/core";
 import { MountedVolumes } from "../mounted-volumes.ts";
 import { absoluteSize, parseAmount, resizedMember } from "../resize/amount.ts";
-import { enqueue, refuseDryRun, withVolumes } from "./shared.ts";
+import { enqueue, withVolumes } from "./shared.ts";
 
 /** The kernel resizes to no less, though it mounts less. */
 const KERNEL_MINIMUM = 256 * MiB;
@@ -26,7 +26,7 @@ filesystem grows and shrinks with it. A partition or a block device keeps its si
   options: { enqueue, offline: flag("offline", "the path is an unmounted image or device, as with --image") },
   run({ size: amount, path, enqueue, offline }, given) {
     const context = offline && path ? { ...given, images: [path, ...given.images] } : given;
-    refuseDryRun(context);
+    refuseImageOptions(context);
     return withVolumes(context, { path: offline ? undefined : path, enqueue }, async (volumes) => {
       if (amount === "cancel") {
         if (!(volumes instanceof MountedVolumes)) throw usageError("only a mounted filesystem has a resize to cancel");

@@ -7,6 +7,7 @@ import {
   option,
   optional,
   path,
+  refuseImageOptions,
   shownAs,
   size,
   usageError,
@@ -20,7 +21,7 @@ import { combine, stateOf } from "../scrub/report.ts";
 import type { MemberDevice } from "../volumes.ts";
 import { INHERITED_PATH, launch } from "./background.ts";
 import { perDevice, rawCounters, reportScrub, type Scope, withScope } from "./scrub-shared.ts";
-import { isOnImage, refuseUndoFile, stoppedByInterrupt } from "./shared.ts";
+import { isOnImage, stoppedByInterrupt } from "./shared.ts";
 
 const IDLE_CLASS = 3;
 const NOTHING_TO_RESUME = 2;
@@ -186,7 +187,7 @@ The status is 1 when the scrub failed or was stopped, and 3 when there are error
     const request = { ...rest, readOnly, resume: false, priority: { class: ioClass, level: ioLevel } };
     if (isOnImage(context)) return scrubUnmounted(context, path, request);
     if (!path) throw usageError("missing <path>; 'scrub start' needs a mount point or a device, or --image");
-    refuseUndoFile(context);
+    refuseImageOptions(context, { rehearses: true });
     return withScope(path, (scope) => scrubMounted(context, scope, showName(path), request));
   },
 });

@@ -1,5 +1,5 @@
 // What the commands of this package have in common.
-import { type Context, flag, holdImage, StatusError, usageError } from "@btrfs-toolbox/command";
+import { type Context, flag, holdImage, refuseImageOptions, StatusError, usageError } from "@btrfs-toolbox/command";
 import { errnoOf, type JobOptions, mixedProfileWarnings, showName } from "@btrfs-toolbox/core";
 import { withBtrfs } from "@btrfs-toolbox/linux";
 import { MountedVolumes } from "../mounted-volumes.ts";
@@ -16,19 +16,8 @@ export function mountPath(context: Context, path: Buffer | undefined): Buffer | 
     return undefined;
   }
   if (!path) throw usageError(`missing <path>; '${context.words.join(" ")}' needs a mount point, or --image`);
-  refuseUndoFile(context);
+  refuseImageOptions(context, { rehearses: true });
   return path;
-}
-
-export function refuseUndoFile(context: Context): void {
-  if (context.undoFile && !isOnImage(context)) throw usageError("--undo-file needs --image");
-}
-
-/** The kernel can neither rehearse nor undo. */
-export function refuseDryRun(context: Context): void {
-  refuseUndoFile(context);
-  if (context.dryRun && !isOnImage(context))
-    throw usageError(`'${context.words.join(" ")}' needs --image for --dry-run`);
 }
 
 export async function withVolumes<T>(

@@ -5,6 +5,8 @@ import type { Zones } from "./zones.ts";
 export interface Device {
   /** For messages; usually the path. */
   readonly name: string;
+  /** The path of the file or block device that holds it, where it was opened as a member. */
+  readonly openedAs?: Buffer;
   readonly size: number;
   /** Fills `into` completely, or throws. */
   read(into: Uint8Array, position: number): void;

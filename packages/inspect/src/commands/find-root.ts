@@ -1,4 +1,4 @@
-import { command, flag, integer, option, path, readImage, unsigned64 } from "@btrfs-toolbox/command";
+import { command, flag, integer, option, optional, path, readImage, unsigned64 } from "@btrfs-toolbox/command";
 import { MAX_LEVEL, TreeId } from "@btrfs-toolbox/core";
 import { expectedRoot, findRoots, type RootCandidate } from "../find-root.ts";
 import { treeId } from "./tree-id.ts";
@@ -37,7 +37,8 @@ export const findRoot = command({
   summary: "Search a filesystem for the roots of a tree, old ones too",
   description: "Give an address that it finds to 'btrfs restore -t', or for a subvolume to 'btrfs restore -f'.",
   supports: ["json", "image", "partition"],
-  operands: { device: path },
+  usage: ["[options] <device>"],
+  operands: { device: optional(path) },
   options: {
     all: flag("a", "go on after finding the root that the superblock expects"),
     tree: option("o", treeId, "the tree to look for; by default the root tree").default(TreeId.ROOT_TREE),
@@ -46,7 +47,8 @@ export const findRoot = command({
   },
   run({ device, ...wanted }, context) {
     const onChunkDamage = ({ message }: Error): void => context.warn(message);
-    return readImage(context, { devices: [device], tolerate: { generation: true }, onChunkDamage }, (filesystem) => {
+    const devices = device ? [device] : [];
+    return readImage(context, { devices, tolerate: { generation: true }, onChunkDamage }, (filesystem) => {
       const expected = expectedRoot(filesystem.superblock, wanted.tree);
       const found = findRoots(filesystem, { ...wanted, ...context.job });
       context.report(found, () => describe(found, wanted.tree, expected, wanted.all), "roots");

@@ -1,18 +1,18 @@
-import { closeSync, openSync, statSync, writeFileSync } from "node:fs";
 import {
   address,
-  type Context,
   command,
-  imagePaths,
   integer,
   option,
+  optional,
   path,
   readImage,
   shownAs,
   size,
   usageError,
+  writingFile,
 } from "@btrfs-toolbox/command";
-import { attempt, BtrfsError, type Filesystem, MiB, showName } from "@btrfs-toolbox/core";
+import { BtrfsError, type Filesystem, MiB } from "@btrfs-toolbox/core";
+import { memberPaths } from "@btrfs-toolbox/host";
 import { allocatedParts, type LogicalRange, mapRange } from "../map-logical.ts";
 
 function copyOut({ volume }: Filesystem, parts: LogicalRange[], copy: number, write: (bytes: Buffer) => void): void {
@@ -27,20 +27,12 @@ function copyOut({ volume }: Filesystem, parts: LogicalRange[], copy: number, wr
   }
 }
 
-function refuseOverwriting(output: Buffer, device: Buffer, context: Context): void {
-  const target = statSync(output, { throwIfNoEntry: false });
-  for (const image of imagePaths(context, { devices: [device] })) {
-    const { dev, ino } = statSync(image);
-    if (target?.dev === dev && target.ino === ino)
-      throw usageError(`the output ${showName(output)} is the filesystem itself`);
-  }
-}
-
 export const mapLogical = command({
   name: "btrfs-map-logical",
   summary: "Show where on the devices a logical address lies",
   supports: ["image", "partition"],
-  operands: { device: path },
+  usage: ["[options] <device>"],
+  operands: { device: optional(path) },
   options: {
     logical: option("l|logical", address, "the logical address"),
     copy: option("c|copy", integer(0), "the copy that -o reads, from 1; by default the first that is there").default(0),
@@ -53,7 +45,7 @@ export const mapLogical = command({
   },
   run({ device, logical, copy, output, bytes }, context) {
     if (logical === undefined) throw usageError("give the logical address with -l");
-    return readImage(context, { devices: [device] }, (filesystem) => {
+    return readImage(context, { devices: device ? [device] : [] }, async (filesystem) => {
       const length = bytes || filesystem.nodeSize;
       const parts = [...allocatedParts(filesystem, { logical, length })];
       if (parts.length === 0)
@@ -61,21 +53,13 @@ export const mapLogical = command({
       const lacking = parts.find((part) => copy > filesystem.volume.copyCount(part.logical));
       if (lacking) throw usageError(`the address ${lacking.logical} has no copy ${copy}`);
       const isPiped = output?.toString() === "-";
-      if (output && !isPiped) refuseOverwriting(output, device, context);
       for (const one of parts.flatMap((part) => mapRange(filesystem, part))) {
         const line = `mirror ${one.mirror} logical ${one.logical} physical ${one.physical} device ${one.device ?? "missing"}`;
         (isPiped ? context.note : context.print)(line);
       }
-      if (isPiped) copyOut(filesystem, parts, copy, context.write);
-      if (!output || isPiped) return;
-      attempt(`cannot write ${showName(output)}`, () => {
-        const fd = openSync(output, "w", 0o600);
-        try {
-          copyOut(filesystem, parts, copy, (piece) => writeFileSync(fd, piece));
-        } finally {
-          closeSync(fd);
-        }
-      });
+      const copyTo = (write: (bytes: Buffer) => void): void => copyOut(filesystem, parts, copy, write);
+      if (isPiped) copyTo(context.write);
+      else if (output) await writingFile(output, { sources: memberPaths(filesystem), mode: 0o600 }, copyTo);
     });
   },
 });

@@ -73,7 +73,7 @@ export const treeStats = command({
   operands: { device: optional(path) },
   options: { showSize: unitOptions("b"), tree: option("t", treeId, "only this tree, by number or name") },
   run: ({ device, showSize, tree }, context) =>
-    readImage(context, { devices: device && [device] }, (filesystem) => {
+    readImage(context, { devices: device ? [device] : [] }, (filesystem) => {
       const all = (tree === undefined ? [...USUAL_TREES.keys()] : [tree]).map((id) => measureTree(filesystem, id));
       const title = (id: bigint): string => (tree === undefined ? `${USUAL_TREES.get(id)} tree` : `tree (${id})`);
       const lines = (stats: TreeStats): string[] => [

@@ -1,6 +1,7 @@
 import {
   BtrfsError,
   compareBigints,
+  type Device,
   DevStatsItem,
   damaged,
   type Filesystem,
@@ -49,6 +50,11 @@ import {
   type WalkedFile,
   type Zones,
 } from "./view.ts";
+
+/** A device's name is its path, escaped, and then any words on its partition. */
+function unescapedName({ name, openedAs: path }: Device): Buffer {
+  return path ? Buffer.concat([path, Buffer.from(name.slice(showName(path).length))]) : Buffer.from(name);
+}
 
 export class ImageView implements View {
   constructor(
@@ -108,7 +114,7 @@ export class ImageView implements View {
         const isSeed = fsid !== metadataUuidOf(superblock);
         return {
           devid,
-          path: device && Buffer.from(device.name),
+          path: device && unescapedName(device),
           totalBytes,
           bytesUsed,
           deviceBytes: device?.size ?? 0,
@@ -129,6 +135,10 @@ export class ImageView implements View {
 
   available(): undefined {
     return undefined;
+  }
+
+  allocationFigures(): Record<string, never> {
+    return {};
   }
 
   zones(): Zones | undefined {
@@ -178,7 +188,8 @@ export function imageAccess<V extends View>(
     },
     typeOf(path) {
       const id = findPath(filesystem, path);
-      return id && (typeAt(id) === Mode.DIR ? "directory" : "other");
+      const type = id && typeAt(id);
+      return id && (type === Mode.DIR ? "directory" : type === Mode.FILE ? "file" : "other");
     },
     realPath,
   };

@@ -6,6 +6,7 @@ import {
   hasFlag,
   Incompat,
   type InodeId,
+  type JobOptions,
   joinPath,
   type ListedSubvolume,
   listSubvolumes,
@@ -59,6 +60,12 @@ import {
   type WalkedFile,
   type Zones,
 } from "./view.ts";
+
+const ALLOCATION_FIGURES = [
+  "bg_reclaim_threshold",
+  ...["may_use", "pinned", "readonly", "reserved", "used", "zone_unusable"].map((name) => `bytes_${name}`),
+  ...["chunk_size", "disk_total", "disk_used", "total_bytes"],
+];
 
 /** Through sysfs, which any user can read. */
 function blockDeviceSize(path: Buffer): number | undefined {
@@ -156,6 +163,19 @@ export class MountedView implements View {
     return bavail * bsize;
   }
 
+  allocationFigures(): Record<string, Record<string, number>> {
+    const figuresOf = (kind: string): Record<string, number> =>
+      Object.fromEntries(
+        ALLOCATION_FIGURES.flatMap((name) => {
+          const value = this.sysfsNumber(`allocation/${kind}/${name}`);
+          return value === undefined ? [] : [[name, value]];
+        }),
+      );
+    const kinds = listPseudoDirectory(sysfsPath(this.handle, "allocation"));
+    const present = ["data", "metadata", "mixed", "system"].filter((kind) => kinds.includes(kind));
+    return Object.fromEntries(present.map((kind) => [kind, figuresOf(kind)]));
+  }
+
   zones(): Zones | undefined {
     if (!hasFlag(featureFlags(this.handle).incompatFlags, Incompat.ZONED)) return undefined;
     const unusable = (kind: bigint): number | undefined => {
@@ -194,8 +214,8 @@ export class MountedView implements View {
     throw new BtrfsError("unsupported", `${count} places use ${logical}, more than the kernel lists; use --image`);
   }
 
-  walk(): WalkedFile {
-    return walkMounted(this.handle.fd, this.path);
+  walk(job: JobOptions): WalkedFile {
+    return walkMounted(this.handle.fd, this.path, job);
   }
 
   private sysfsNumber(file: string): number | undefined {
@@ -212,7 +232,7 @@ export function mountedAccess<V extends View>(makeView: (handle: BtrfsHandle) =>
     open: (path, action, options) => withBtrfs(path, (handle) => action(makeView(handle)), options),
     typeOf(path) {
       const status = attempt(what(path), () => statSync(path, { throwIfNoEntry: false }));
-      return status && (status.isDirectory() ? "directory" : "other");
+      return status && (status.isDirectory() ? "directory" : status.isFile() ? "file" : "other");
     },
     realPath: (path) => attempt(what(path), () => realpathSync.native(path, "buffer")),
   };

@@ -1,5 +1,5 @@
 import { closeSync, constants, fstatSync, opendirSync, openSync } from "node:fs";
-import { attempt, errnoOf, joinPath, showName } from "@btrfs-toolbox/core";
+import { attempt, errnoOf, type JobOptions, joinPath, showName } from "@btrfs-toolbox/core";
 import { BTRFS_FILESYSTEM_TYPE, filesystemType, mapExtents } from "@btrfs-toolbox/linux";
 import type { WalkedFile } from "./view.ts";
 
@@ -21,7 +21,7 @@ function* namesIn(fd: number, path: Buffer): Generator<Buffer, void> {
   }
 }
 
-function* childrenOf(fd: number, path: Buffer): Generator<readonly [Buffer, WalkedFile], void> {
+function* childrenOf(fd: number, path: Buffer, job: JobOptions): Generator<readonly [Buffer, WalkedFile], void> {
   for (const name of namesIn(fd, path)) {
     const childPath = joinPath(path, name);
     let child: number;
@@ -33,10 +33,12 @@ function* childrenOf(fd: number, path: Buffer): Generator<readonly [Buffer, Walk
     } catch (error) {
       // A filesystem in use loses files while it is walked.
       if (errnoOf(error) === "ENOENT") continue;
-      throw error;
+      if (errnoOf(error) !== "EACCES") throw error;
+      job.onWarning?.((error as Error).message);
+      continue;
     }
     try {
-      const file = walkMounted(child, childPath);
+      const file = walkMounted(child, childPath, job);
       if (!file.isDirectory || filesystemType(byDescriptor(child)) === BTRFS_FILESYSTEM_TYPE) yield [name, file];
     } finally {
       closeSync(child);
@@ -44,12 +46,13 @@ function* childrenOf(fd: number, path: Buffer): Generator<readonly [Buffer, Walk
   }
 }
 
-export function walkMounted(fd: number, path: Buffer): WalkedFile {
+/** What this user may not open is left out, with a warning. */
+export function walkMounted(fd: number, path: Buffer, job: JobOptions): WalkedFile {
   const status = fstatSync(fd, { bigint: true });
   return {
     isDirectory: status.isDirectory(),
     identity: status.isFile() && status.nlink > 1n ? `${status.dev} ${status.ino}` : undefined,
-    children: () => childrenOf(fd, path),
+    children: () => childrenOf(fd, path, job),
     mapExtents: (visit) => mapExtents(fd, visit, () => `cannot map the extents of '${showName(path)}'`),
   };
 }

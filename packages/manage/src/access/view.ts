@@ -3,6 +3,7 @@ import {
   type DevStatsItem,
   errnoOf,
   type InodeId,
+  type JobOptions,
   type ListedSubvolume,
   type SpaceInfo,
   type Subvolume,
@@ -95,12 +96,14 @@ export interface View {
   spaces(): SpaceInfo[];
   /** What `df` calls available. Only the kernel knows it. */
   available(): number | undefined;
+  /** What the kernel keeps count of for each kind of chunk, under its names. An image has none. */
+  allocationFigures(): Record<string, Record<string, number>>;
   zones(): Zones | undefined;
   quota(): QuotaState | undefined;
   /** The logical address that a quota rescan has reached, while one is under way. */
   rescanPosition(): bigint | undefined;
   extentUsers(logical: number, search: UserSearch): ExtentUser[];
-  walk(): WalkedFile;
+  walk(job: JobOptions): WalkedFile;
 }
 
 /** Paths of this machine, or paths inside one image. Symlinks are followed. */
@@ -109,7 +112,7 @@ export interface Access<V extends View = View> {
   /** The path has to be a directory, or with `files` may be a regular file. The view ends with `action`. */
   open<T>(path: Buffer, action: (view: V) => T, options?: { readonly files?: boolean }): T;
   /** Undefined where nothing exists. */
-  typeOf(path: Buffer): "directory" | "other" | undefined;
+  typeOf(path: Buffer): "directory" | "file" | "other" | undefined;
   realPath(path: Buffer): Buffer;
 }
 

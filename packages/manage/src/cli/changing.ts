@@ -1,5 +1,5 @@
 // From the command line to an editor: of the `--image` if there is one, and else of what is mounted.
-import { type Context, holdImage, usageError } from "@btrfs-toolbox/command";
+import { type Context, holdImage, refuseImageOptions } from "@btrfs-toolbox/command";
 import type { Editor, WriteAccess } from "../access/editor.ts";
 import { mountedEditors } from "../access/mounted-editor.ts";
 import { pathOrTop } from "./reading.ts";
@@ -20,8 +20,7 @@ export async function changing<T>(
     const { imageEditors } = await import("../access/image-editor.ts");
     return await holdImage(context, { devices }, (filesystem) => action(imageEditors(filesystem)));
   }
-  const refused = context.undoFile ? "--undo-file" : context.dryRun && !rehearses && "--dry-run";
-  if (refused) throw usageError(`${context.words.join(" ")} supports ${refused} only with --image`);
+  refuseImageOptions(context, { rehearses });
   return action(mountedEditors);
 }
 

@@ -8,7 +8,7 @@ export const sync = command({
   summary: "Write out everything, and start cleaning up deleted subvolumes",
   supports: ["image"],
   operands: { path: filesystemPath },
-  run: ({ path }, context) => viewing(context, path, (view) => view.sync()),
+  run: ({ path }, context) => viewing(context, path, (view) => view.sync(), { files: true }),
 });
 
 /** A figure that has no title here is shown under the kernel's name for it. */

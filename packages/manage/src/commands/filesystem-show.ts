@@ -58,10 +58,19 @@ async function findOnMachine(search: Buffer | undefined, where: Where): Promise<
   return [...mounted, ...(await scannedFilesystems(isNew))];
 }
 
+function noSuchFilesystem(search: Buffer): BtrfsError {
+  return new BtrfsError("not-found", `not a valid btrfs filesystem: ${showName(search)}`);
+}
+
 async function find(context: Context, search: Buffer | undefined, where: Where): Promise<FilesystemSummary[]> {
   const ofImage = (devices: Buffer[]): Promise<FilesystemSummary[]> =>
     reading(context, (access) => [access.open(TOP_PATH, summarize)], devices);
-  if (context.images.length > 0) return await ofImage([]);
+  if (context.images.length > 0) {
+    // Any path stands for the image, as one on a mounted filesystem stands for that.
+    const found = (await ofImage([])).filter(search?.includes("/") ? () => true : matcher(search));
+    if (search && found.length === 0) throw noSuchFilesystem(search);
+    return found;
+  }
   if (!search) return await findOnMachine(search, where);
   const status = ifAccessible(() => statSync(search));
   if (status?.isDirectory() && filesystemType(search) === BTRFS_FILESYSTEM_TYPE) {
@@ -71,7 +80,7 @@ async function find(context: Context, search: Buffer | undefined, where: Where):
   if (found.length > 0) return found;
   // Opening it says what is wrong with a device that the search passed over.
   if (status && !status.isDirectory() && where !== "mounted") return await ofImage([search]);
-  throw new BtrfsError("not-found", `not a valid btrfs filesystem: ${showName(search)}`);
+  throw noSuchFilesystem(search);
 }
 
 export const show = command({

@@ -1,5 +1,14 @@
-import { command, flag, longUnits, path, shortAndLongUnits, zeroOrMore } from "@btrfs-toolbox/command";
+import {
+  command,
+  flag,
+  longUnits,
+  path,
+  type SizeFormatter,
+  shortAndLongUnits,
+  zeroOrMore,
+} from "@btrfs-toolbox/command";
 import { showName } from "@btrfs-toolbox/core";
+import type { View } from "../access/view.ts";
 import {
   filesystemPath,
   forEachOperand,
@@ -13,10 +22,21 @@ import { ResultList, report } from "../cli/report.ts";
 import { type DiskUsage, measureFiles } from "../space/disk-usage.ts";
 import { listSpaces } from "../space/usage.ts";
 
+function describeFigures(view: View, showSize: SizeFormatter): string[] {
+  return Object.entries(view.allocationFigures()).flatMap(([kind, figures]) => [
+    `${kind.charAt(0).toUpperCase()}${kind.slice(1)}:`,
+    ...Object.entries(figures).map(([name, value]) => {
+      const shown = name.endsWith("_threshold") ? `${value}%` : showSize(value);
+      return `  ${name.padEnd(24)}  ${shown.padStart(16)}`;
+    }),
+  ]);
+}
+
 export const df = command({
   name: "df",
   summary: "Show how full the chunks of each type are",
-  supports: REPORTS,
+  description: "On a mounted filesystem, -v adds the kernel's own counts for each type.",
+  supports: [...REPORTS, "verbose"],
   operands: { path: filesystemPath },
   options: { showSize: shortAndLongUnits },
   run: ({ path, showSize }, context) =>
@@ -31,7 +51,7 @@ export const df = command({
         "bg-profile": profile,
         ...sizes,
       }));
-      report(context, entries, () => lines);
+      report(context, entries, () => [...lines, ...(context.verbosity > 0 ? describeFigures(view, showSize) : [])]);
       warnOfMixedProfiles(context, view);
     }),
 });
@@ -60,9 +80,11 @@ export const du = command({
       const visit = (usage: DiskUsage): void => {
         if (!summarize || usage.setShared !== undefined) results.add(usage);
       };
-      const status = forEachOperand(context, operands, (one) =>
-        access.open(one, (view) => measureFiles(view, visit, context.job), { files: true }),
-      );
+      const status = forEachOperand(context, operands, (one) => {
+        // A shell's `*` also names pipes and sockets, which take no space.
+        if (access.typeOf(one) !== "other")
+          access.open(one, (view) => measureFiles(view, visit, context.job), { files: true });
+      });
       results.end();
       return status;
     });

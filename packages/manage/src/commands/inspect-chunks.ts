@@ -1,23 +1,8 @@
-import { writeFileSync } from "node:fs";
-import {
-  command,
-  longUnits,
-  option,
-  path,
-  type SizeFormatter,
-  shownAs,
-  table,
-  unsigned64,
-  usageError,
-} from "@btrfs-toolbox/command";
-import { attempt, formatSize, showName, twoDecimals } from "@btrfs-toolbox/core";
-import { holdsBtrfs } from "@btrfs-toolbox/linux";
+import { command, longUnits, option, type SizeFormatter, shownAs, table, unsigned64 } from "@btrfs-toolbox/command";
+import { formatSize, twoDecimals } from "@btrfs-toolbox/core";
 import { filesystemPath, REPORTS, viewing } from "../cli/reading.ts";
 import { report } from "../cli/report.ts";
 import { sortedBy, sortOrder } from "../cli/sorting.ts";
-import { mapSpace } from "../map/space-map.ts";
-import { drawSvg } from "../map/svg.ts";
-import { drawText } from "../map/text.ts";
 import { minimumDeviceSize } from "../space/min-size.ts";
 import { type ListedStripe, listStripes } from "../space/stripe-list.ts";
 
@@ -73,25 +58,5 @@ export const minDevSize = command({
       return { devid: id, size: minimumDeviceSize(view, id) };
     });
     report(context, found, ({ size }) => `${size} bytes (${formatSize(size)})`);
-  },
-});
-
-const PLAIN_WIDTH = 80;
-
-export const map = command({
-  name: "map",
-  summary: "Draw the chunks of each device, by type and fullness",
-  description: "It also says whether new chunks still fit, and estimates what a balance of the data would free.",
-  added: true,
-  supports: REPORTS,
-  operands: { path: filesystemPath },
-  options: { svg: option("svg", shownAs("FILE", path), "also write a picture to this file"), showSize: longUnits },
-  async run({ path, svg, showSize }, context) {
-    const found = await viewing(context, path, mapSpace);
-    if (svg) {
-      if (holdsBtrfs(svg)) throw usageError(`${showName(svg)} holds a filesystem, which the picture would overwrite`);
-      attempt(`cannot write '${showName(svg)}'`, () => writeFileSync(svg, drawSvg(found, showSize)));
-    }
-    report(context, found, () => drawText(found, context.streams.stdout.columns() || PLAIN_WIDTH, showSize));
   },
 });

@@ -1,5 +1,5 @@
 import { randomBytes, randomUUID } from "node:crypto";
-import { command, custom, flag, option, path, size } from "@btrfs-toolbox/command";
+import { type Context, command, custom, flag, option, path, size } from "@btrfs-toolbox/command";
 import { formatSize, GiB, NIL_UUID, parseUuid, showName, type Uuid, uuid } from "@btrfs-toolbox/core";
 import { REPORTS, viewing } from "../cli/reading.ts";
 import { report } from "../cli/report.ts";
@@ -47,18 +47,22 @@ export const mkswapfile = command({
   },
 });
 
+export const onlyOffset = flag("r|resume-offset", "print only the resume offset");
+
+export async function reportSwapfile(context: Context, file: Buffer, isBrief: boolean): Promise<void> {
+  report(context, await viewing(context, file, mapSwapfile, { files: true }), ({ physicalStart, resumeOffset }) =>
+    isBrief
+      ? `${resumeOffset}`
+      : [`Physical start: ${`${physicalStart}`.padStart(12)}`, `Resume offset:  ${`${resumeOffset}`.padStart(12)}`],
+  );
+}
+
 export const map = command({
   name: "map-swapfile",
   summary: "Check a swap file, and show where it starts on its device",
   description: "The resume offset is what the kernel's resume_offset parameter needs for hibernation.",
   supports: REPORTS,
   operands: { file: path },
-  options: { onlyOffset: flag("r|resume-offset", "print only the resume offset") },
-  async run({ file, onlyOffset }, context) {
-    report(context, await viewing(context, file, mapSwapfile, { files: true }), ({ physicalStart, resumeOffset }) =>
-      onlyOffset
-        ? `${resumeOffset}`
-        : [`Physical start: ${`${physicalStart}`.padStart(12)}`, `Resume offset:  ${`${resumeOffset}`.padStart(12)}`],
-    );
-  },
+  options: { onlyOffset },
+  run: ({ file, onlyOffset }, context) => reportSwapfile(context, file, onlyOffset),
 });

@@ -36,7 +36,7 @@ export function measureFiles(view: View, visit: (usage: DiskUsage) => void, job:
     });
   };
 
-  const top = view.walk();
+  const top = view.walk(job);
   let done = 0;
   try {
     enter(view.path, top);

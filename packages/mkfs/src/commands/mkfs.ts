@@ -3,6 +3,7 @@ import {
   flag,
   name,
   option,
+  ownerValue,
   path,
   type Streams,
   shownAs,
@@ -15,10 +16,11 @@ import {
 } from "@btrfs-toolbox/command";
 import { describeFeatures, formatSize, KiB } from "@btrfs-toolbox/core";
 import { describeDiscard } from "@btrfs-toolbox/host";
+import { pageSize } from "@btrfs-toolbox/linux";
 import { makeFilesystem } from "../make.ts";
 import type { MkfsOptions } from "../options.ts";
-import { describeSummary, pageSize } from "./summary-text.ts";
-import { inodeFlagsRule, owner, profile, subvolumeRule } from "./values.ts";
+import { describeSummary } from "./summary-text.ts";
+import { inodeFlagsRule, profile, subvolumeRule } from "./values.ts";
 
 function* standardInput(streams: Streams): Iterable<Buffer> {
   const buffer = Buffer.allocUnsafe(256 * KiB);
@@ -72,7 +74,7 @@ With SOURCE_DATE_EPOCH set and --uuid given, the same files and options give the
       inodeFlagsRule,
       "set nodatacow or nodatasum on a path of the source, and below it",
     ).repeated(),
-    owner: option("owner", owner, "give every file this owner and group").added(),
+    owner: option("owner", ownerValue, "give every file this owner and group").added(),
     reflink: flag("reflink", "share the files' storage with the image where the host can, and copy elsewhere"),
     dedupe: flag("dedupe", "store identical files once").added(),
     shrink: flag("shrink", "make the filesystem, and an image file, as small as its contents allow"),

@@ -1,13 +1,9 @@
 // The summary, in the lines that scripts know.
 import { realpathSync } from "node:fs";
 import { formatSize, showName } from "@btrfs-toolbox/core";
-import { isAvailable, libc } from "@btrfs-toolbox/linux";
+import { pageSize } from "@btrfs-toolbox/linux";
 import type { MkfsOptions } from "../options.ts";
 import type { MkfsSummary } from "../summary.ts";
-
-const getPageSize = libc("int getpagesize()");
-
-export const pageSize = (): number => (isAvailable() ? Number(getPageSize()()) : 4096);
 
 const field = (name: string, value: string | number): string => `${`${name}:`.padEnd(19)} ${value}`;
 const yesOrNo = (value: unknown): string => (value ? "yes" : "no");

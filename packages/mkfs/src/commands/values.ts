@@ -1,14 +1,9 @@
 // The values of mkfs's own options.
-import { choice, custom, shownAs, usageError, type ValueType } from "@btrfs-toolbox/command";
+import { choice, shownAs, usageError, type ValueType } from "@btrfs-toolbox/command";
 import { type ProfileName, Profiles, showName } from "@btrfs-toolbox/core";
 import type { InodeFlagsRule, SubvolumeRule } from "../options.ts";
 
 export const profile = shownAs("PROFILE", choice(Object.keys(Profiles) as ProfileName[]));
-
-export const owner = custom("UID:GID", "two numbers, as in 0:0", (text) => {
-  const [, uid, gid] = /^(\d+):(\d+)$/.exec(text) ?? [];
-  return uid === undefined ? undefined : { uid: Number(uid), gid: Number(gid) };
-});
 
 /** What comes before the first colon, in lower case, and the bytes after it. */
 function splitPrefix(bytes: Buffer): [string, Buffer] {

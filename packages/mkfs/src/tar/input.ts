@@ -89,6 +89,12 @@ export class ArchiveInput {
     while (await this.refill());
   }
 
+  async hasOnlyZerosLeft(): Promise<boolean> {
+    do if (this.piece.subarray(this.at).some((byte) => byte !== 0)) return false;
+    while (await this.refill());
+    return true;
+  }
+
   async close(): Promise<void> {
     await this.pieces.return();
   }

@@ -72,7 +72,8 @@ export class TarReader {
     const { input, nextAt } = this;
     if (nextAt > input.position) await input.take(nextAt - input.position);
     const header = new Header(await input.read(BLOCK));
-    if (header.isEnd) return undefined;
+    // Many a disk image starts with zeros, as an empty archive does.
+    if (header.isEnd && (nextAt > 0 || (await input.hasOnlyZerosLeft()))) return undefined;
     if (header.isIntact) return header;
     throw nextAt > 0
       ? new Malformed("a damaged header")

@@ -1,54 +1,25 @@
 // The files of btrfs-image. "-" is standard input or output.
-import { closeSync, existsSync, lstatSync, openSync, readSync, statSync, unlinkSync, writeFileSync } from "node:fs";
-import { type Context, usageError } from "@btrfs-toolbox/command";
-import { attempt, BtrfsError, type Device, FileDevice, MiB, memoryDevice, showName } from "@btrfs-toolbox/core";
-import {
-  type ChangeSession,
-  describeUse,
-  dryRunDevice,
-  findMount,
-  openDevice,
-  openNamelessFile,
-  sharesBytes,
-} from "@btrfs-toolbox/host";
+import { closeSync, existsSync, openSync, readSync, statSync, unlinkSync, writeFileSync } from "node:fs";
+import { type Context, requireApart, usageError, writingFile } from "@btrfs-toolbox/command";
+import { attempt, type Device, FileDevice, MiB, memoryDevice, showName } from "@btrfs-toolbox/core";
+import { type ChangeSession, dryRunDevice, openDevice, openNamelessFile } from "@btrfs-toolbox/host";
 
 const isDash = (path: Buffer): boolean => path.toString() === "-";
 
-export function refuseOverwriting(sources: readonly (Buffer | string)[], targets: readonly Buffer[]): void {
-  for (const target of targets) {
-    if (isDash(target) || !sources.some((source) => sharesBytes(source, target))) continue;
-    throw usageError(`${showName(target)} is the source too; name another target`);
-  }
+export function refuseOverwriting(source: Buffer, targets: readonly Buffer[]): void {
+  for (const target of targets) if (!isDash(target)) requireApart([source], target);
 }
 
 /** Gives `action` a way to write to the target. A file that it does not finish is removed. */
-export async function writingDump(
+export function writingDump(
   context: Context,
+  sources: readonly Buffer[],
   target: Buffer,
   action: (write: (bytes: Buffer) => void) => Promise<void>,
 ): Promise<void> {
-  if (isDash(target)) {
-    if (context.streams.stdout.columns() !== undefined) throw usageError("a dump is not for a terminal; redirect it");
-    return action(context.write);
-  }
-  const name = showName(target);
-  const use = findMount(target);
-  if (use) throw new BtrfsError("busy", `${describeUse(name, use)}; name another target`);
-  let fd: number | undefined;
-  // The target is opened at the first write, so that an earlier dump outlives a source that cannot be read.
-  const write = (bytes: Buffer): void =>
-    attempt(`cannot write ${name}`, () => {
-      fd ??= openSync(target, "w");
-      writeFileSync(fd, bytes);
-    });
-  try {
-    await action(write);
-  } catch (error) {
-    if (fd !== undefined && lstatSync(target).isFile()) unlinkSync(target);
-    throw error;
-  } finally {
-    if (fd !== undefined) closeSync(fd);
-  }
+  if (!isDash(target)) return writingFile(target, { sources, wholeOrNothing: true }, action);
+  if (context.streams.stdout.columns() !== undefined) throw usageError("a dump is not for a terminal; redirect it");
+  return action(context.write);
 }
 
 /** A dump is read twice, so one that comes through a pipe is kept in a temporary file. */

@@ -13,7 +13,7 @@ import {
   usageError,
 } from "@btrfs-toolbox/command";
 import { showName } from "@btrfs-toolbox/core";
-import { describeUse, findMount } from "@btrfs-toolbox/host";
+import { describeUse, findMount, memberPaths } from "@btrfs-toolbox/host";
 import { type DumpOptions, dumpImage } from "../image/dump.ts";
 import { DumpFile } from "../image/dump-file.ts";
 import { restoreImage } from "../image/restore.ts";
@@ -30,17 +30,15 @@ function dump(context: Context, sources: Buffer[], target: Buffer, options: Dump
   const onChunkDamage = ({ message }: Error): void => context.warn(message);
   const tolerate = { generation: true, itemShape: true };
   return readImage(context, { devices: sources, tolerate, onChunkDamage }, (filesystem) => {
-    refuseOverwriting(
-      [...sources, ...context.images, ...filesystem.members.map(({ device }) => device.name)],
-      [target],
-    );
+    const members = memberPaths(filesystem);
+    for (const member of members) refuseOverwriting(member, [target]);
     for (const source of sources) {
       const use = findMount(source);
       if (use) context.warn(`${describeUse(showName(source), use)}; the dump may not be consistent`);
     }
     const complete = { ...options, ...context.job };
     if (context.dryRun) return dumpImage(filesystem, () => {}, complete);
-    return writingDump(context, target, (write) => dumpImage(filesystem, write, complete));
+    return writingDump(context, members, target, (write) => dumpImage(filesystem, write, complete));
   });
 }
 
@@ -51,7 +49,7 @@ async function restore(
   threads: number,
   atLogicalAddresses: boolean,
 ): Promise<void> {
-  refuseOverwriting([source], targets);
+  refuseOverwriting(source, targets);
   const file = openDump(context, source);
   try {
     const contents = await DumpFile.open(file, { threads, ...context.job });
@@ -71,6 +69,7 @@ export const image = command({
   description:
     "A dump has the trees and no file data, and is what a bug report needs. '-' stands for standard output or input. Name further members of an array with --image.",
   usage: ["[options] <device> <dump>", "-r [options] <dump> <target>", "-m [options] <dump> <target>..."],
+  added: true,
   supports: ["image", "partition", "dry-run", "undo-file"],
   operands: { source: path, targets: oneOrMore(path, "target") },
   options: {

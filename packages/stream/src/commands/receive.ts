@@ -9,6 +9,7 @@ import {
   option,
   optional,
   path,
+  refuseImageOptions,
   shownAs,
   usageError,
 } from "@btrfs-toolbox/command";
@@ -95,13 +96,12 @@ An incremental stream needs its parent on the same filesystem.`,
   run({ path, file, chroot, dump, ...choices }, context) {
     const options = { ...choices, ...context.job, onError: context.error, onOperation: narrator(context) };
     const isOnImage = context.images.length > 0;
-    if (!isOnImage && context.undoFile) throw usageError("--undo-file needs --image");
+    refuseImageOptions(context, { rehearses: dump });
     if (dump) {
       if (path || isOnImage) throw usageError("--dump takes neither a path nor --image");
       return withInput(context, file, (source) => printDump(context, dumpRecords(source, options)));
     }
     if (!path) throw usageError("missing <path>; 'receive' needs a directory to receive into, or --dump");
-    if (!isOnImage && context.dryRun) throw usageError("'receive' needs --image for --dry-run");
     if (isOnImage && (chroot || choices.rootMount)) throw usageError("--chroot and -m are for a mounted filesystem");
     return withInput(context, file, async (source) => {
       const received = isOnImage

@@ -1,4 +1,3 @@
-import { closeSync, openSync, statSync, writeFileSync } from "node:fs";
 import {
   type Context,
   command,
@@ -10,45 +9,21 @@ import {
   readImage,
   shownAs,
   usageError,
+  writingFile,
 } from "@btrfs-toolbox/command";
-import { attempt, showName } from "@btrfs-toolbox/core";
+import { showName } from "@btrfs-toolbox/core";
+import { memberPaths } from "@btrfs-toolbox/host";
 import type { ByteSink } from "../codec/writer.ts";
 import { sendFromImage } from "../send/image.ts";
 import { sendMounted } from "../send/mounted.ts";
 import { widenStandardPipe } from "./pipes.ts";
 
-interface Output {
-  readonly sink: ByteSink;
-  close(): void;
-}
-
-function standardOutput(context: Context): Output {
+function standardOutput(context: Context): ByteSink {
   if (context.streams.stdout.columns() !== undefined) {
     throw usageError("not dumping send stream into a terminal, redirect it into a file");
   }
   widenStandardPipe(1);
-  return { sink: context.write, close() {} };
-}
-
-/** The file is made at the first write, so that a refused command leaves an earlier one as it was. */
-function fileOutput(file: Buffer, { images }: Context): Output {
-  const identify = (path: Buffer): string | undefined => {
-    const status = statSync(path, { bigint: true, throwIfNoEntry: false });
-    return status && (status.isBlockDevice() ? `${status.rdev}` : `${status.dev} ${status.ino}`);
-  };
-  const existing = identify(file);
-  if (existing && images.map(identify).includes(existing)) throw usageError(`${showName(file)} is the image itself`);
-  let fd: number | undefined;
-  const what = `cannot write '${showName(file)}'`;
-  return {
-    sink(bytes) {
-      attempt(what, () => {
-        fd ??= openSync(file, "w", 0o600);
-        writeFileSync(fd, bytes);
-      });
-    },
-    close: () => attempt(what, () => fd === undefined || closeSync(fd)),
-  };
+  return context.write;
 }
 
 export const send = command({
@@ -67,8 +42,7 @@ so it must have unchanged copies of the subvolumes that those name.`,
     protocol: option("proto", shownAs("N", integer(0, 2 ** 32 - 1)), "protocol version: 1, 2, or 0 for the newest"),
     compressedData: flag("compressed-data", "send compressed extents as they are stored; needs protocol 2"),
   },
-  async run({ subvolumes, file, ...choices }, context) {
-    const { sink, close } = file ? fileOutput(file, context) : standardOutput(context);
+  run({ subvolumes, file, ...choices }, context) {
     const options = {
       ...choices,
       ...context.job,
@@ -77,11 +51,11 @@ so it must have unchanged copies of the subvolumes that those name.`,
         if (context.verbosity >= 0) context.note(`At subvol ${showName(path)}`);
       },
     };
-    try {
-      if (context.images.length === 0) await sendMounted(subvolumes, sink, options);
-      else await readImage(context, {}, (filesystem) => sendFromImage(filesystem, subvolumes, sink, options));
-    } finally {
-      close();
-    }
+    const output = async (sources: Buffer[], send: (sink: ByteSink) => void | Promise<void>): Promise<void> =>
+      file ? writingFile(file, { sources, mode: 0o600 }, send) : send(standardOutput(context));
+    if (context.images.length === 0) return output([], (sink) => sendMounted(subvolumes, sink, options));
+    return readImage(context, {}, (filesystem) =>
+      output(memberPaths(filesystem), (sink) => sendFromImage(filesystem, subvolumes, sink, options)),
+    );
   },
 });

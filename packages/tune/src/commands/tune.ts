@@ -7,6 +7,7 @@ import {
   flag,
   holdImage,
   option,
+  optional,
   path,
   shownAs,
   usageError,
@@ -98,7 +99,8 @@ export const tune = command({
 A change that was interrupted is finished by running it again. The other devices of an array are found among this machine's block devices; name image files with --image.`,
   added: true,
   supports: CHANGES_IMAGE,
-  operands: { device: shownAs("device", path) },
+  usage: ["[options] <device>"],
+  operands: { device: optional(path) },
   options: {
     extref: flag("r", "allow up to 65535 hard links to a file within one directory (extref)"),
     skinny: flag("x", "use smaller items for the extents of tree blocks (skinny-metadata)"),
@@ -124,7 +126,7 @@ A change that was interrupted is finished by running it again. The other devices
     force: flag("f", "do not ask"),
   },
   async run(values, context) {
-    const { force, seeding, checksum, uuid, visibleUuid } = values;
+    const { device, force, seeding, checksum, uuid, visibleUuid } = values;
     const { job } = context;
     const saying =
       (line: string, work: (filesystem: Filesystem) => Promise<void>): Change =>
@@ -172,7 +174,7 @@ A change that was interrupted is finished by running it again. The other devices
       throw usageError(`${first.name} and ${second.name} cannot be used together; run one after the other`);
     if (!first && features === 0n) throw usageError("nothing to change: give at least one option");
 
-    return await holdImage(context, { devices: [values.device] }, async (filesystem) => {
+    return await holdImage(context, { devices: device ? [device] : [] }, async (filesystem) => {
       // The features come last, so that a refusal changes nothing, and must then be allowed on a seed just made.
       const status = (await first?.change(filesystem)) ?? 0;
       if (status === 0 && features !== 0n) enableFeatures(filesystem, features, seeding === true);
