@@ -198,6 +198,17 @@ export const CASES = [
     /slot 4 .* has the key/,
     (d, at) => d.editBlock(sharedNode(d, at), (node) => swapSlots(node, node.slotStart(3), 33, 33)),
   ],
+  [
+    "block-layout",
+    /root tree has 9999 slots/,
+    (d) => d.editBlock(d.leafOf(ROOT, MAX_KEY), ({ bytes }) => BlockHeader.set.count(bytes, 0, 9999)),
+  ],
+  [
+    "block-layout",
+    /root tree starts with \(0 ROOT_ITEM/,
+    (d) =>
+      d.editBlock(d.leafOf(ROOT, MAX_KEY), (leaf) => writeKey(leaf.bytes, leaf.slotStart(0), makeKey(0, T.ROOT_ITEM))),
+  ],
   ["block-layout", /after \(1099511/, flippedKey(1)],
   ["block-layout", /\(1099511.* later block/, flippedKey(2)],
   [

@@ -95,10 +95,8 @@ const isWorthFinding = (id: bigint): boolean =>
   isSubvolumeId(id) || id === TreeId.CSUM_TREE || id === TreeId.QUOTA_TREE;
 
 export interface SettledRoots {
-  /** One for each tree. */
+  /** One for each tree, also for those that have no root item. */
   readonly roots: Root[];
-  /** Those among them that have no root item. */
-  readonly found: Root[];
   /** Trees on record that have no root item, and whose root is not known. */
   readonly hidden: bigint[];
 }
@@ -134,19 +132,18 @@ export function settleRoots(inspection: Inspection, listed: readonly Root[], say
     say(`found the root of ${showTree(id)} at ${top.bytenr}, not ${pointer.bytenr}`);
     return [{ ...root, pointer: top }];
   });
-  const [found, hidden]: [Root[], bigint[]] = [[], []];
+  const hidden: bigint[] = [];
   for (const id of tops.keys()) {
     if (chosen.has(id) || !isWorthFinding(id)) continue;
     const top = soleTop(id);
     const topKey = top && filesystem.blocks.read(top).keyAt(0);
     if (topKey && (!isSubvolumeId(id) || compareKeys(topKey, inodeKey(ObjectId.ROOT_DIR)) === 0)) {
-      found.push(newRoot(inspection, id, top));
+      roots.push(newRoot(inspection, id, top));
       say(`found ${showTree(id)} at ${top.bytenr} and gave it a new root item; its UUIDs and flags were lost`);
     } else hidden.push(id);
   }
-  roots.push(...found);
   readFrom(inspection, roots);
-  return { roots, found, hidden };
+  return { roots, hidden };
 }
 
 /** Has `inspection` take these roots, whatever the root tree says. */

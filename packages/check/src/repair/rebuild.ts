@@ -13,9 +13,9 @@ import {
   isSubvolumeId,
   MAX_LEVEL,
   MIN_KEY,
-  makeKey,
   metadataUuidOf,
   minBigint,
+  NIL_UUID,
   ObjectId,
   openBlockGroup,
   type Range,
@@ -135,7 +135,7 @@ export const rebuild: Mend = async (workshop, findings) => {
   const hasBadBlocks = findings.some(({ kind }) => kind.startsWith("block-"));
   if (hasBadBlocks)
     relinkBlocks(before, [{ id: TreeId.ROOT_TREE, pointer: filesystem.tree(TreeId.ROOT_TREE).root }], say);
-  const { roots: oldRoots, found, hidden } = settleRoots(before, listRoots(before), say);
+  const { roots: oldRoots, hidden } = settleRoots(before, listRoots(before), say);
   const lost = hidden.find((id) => id === TreeId.FS_TREE || !before.isWhole(TreeId.ROOT_TREE));
   if (lost !== undefined) {
     throw damaged(`the root item of ${showTree(lost)} is lost, and so is its root; ${TRY_AN_OLDER_ROOT}`);
@@ -158,13 +158,15 @@ export const rebuild: Mend = async (workshop, findings) => {
   const renewed = rewriteTrees(workshop, rewriter, oldRoots);
 
   const after = new Inspection(filesystem, job);
-  const added = found.map(({ id }) => {
-    const key = makeKey(id, ItemType.ROOT_ITEM);
-    const item = renewed.get(showKey(key)) as RootItem;
-    return { id, key, item, pointer: rootPointer(item) };
+  const listed = listRoots(after);
+  const listedIds = new Set(listed.map(({ id }) => id));
+  // A leaf that is mended in place has no room for new items, so the transaction adds those.
+  const added = oldRoots.flatMap(({ id, key }) => {
+    const item = key && !listedIds.has(id) && renewed.get(showKey(key));
+    return item ? [{ id, key, item, pointer: rootPointer(item) }] : [];
   });
   readFrom(after, added);
-  const roots = [...listRoots(after), ...added];
+  const roots = [...listed, ...added];
   const spans = [...new Usage(after, roots).spans()];
   const used = footprint(filesystem, spans);
   // Until the commit, the old trees are what a cut would leave, so their space is given up only with it.
@@ -181,7 +183,8 @@ export const rebuild: Mend = async (workshop, findings) => {
       }
       filesystem.superblock.bytesUsed = used.covered(0, Infinity);
       for (const { id, key, item } of added) {
-        const uuid = isSubvolumeId(id) ? transaction.clock.newUuid(`subvolume ${id}`) : item.uuid;
+        const uuid =
+          isSubvolumeId(id) && item.uuid === NIL_UUID ? transaction.clock.newUuid(`subvolume ${id}`) : item.uuid;
         transaction.put(TreeId.ROOT_TREE, key, RootItem.encode({ ...item, uuid }));
       }
       for (const id of absent) {

@@ -17,6 +17,7 @@ import {
   LeafSlot,
   layoutFlaw,
   MAX_LEVEL,
+  MIN_KEY,
   NodeSlot,
   nameHash,
   sum,
@@ -160,6 +161,8 @@ function salvageLeaf(damaged: TreeBlock): TreeBlock {
   let ceiling = leaf.bytes.length;
   for (let slot = 0; slot < slotsThatFit(leaf) && leaf.slotStart(slot + 1) <= ceiling; slot++) {
     const key = leaf.keyAt(slot);
+    // A count that is too high takes in the zeros that follow the slots.
+    if (compareKeys(key, MIN_KEY) === 0 && leaf.dataSize(slot) === 0) continue;
     const stated = leaf.dataStart(slot) + leaf.dataSize(slot);
     const candidates = likelyPlaces(leaf, slot, isInPlace ? stated : ceiling)
       .filter(([start, end]) => start >= leaf.slotStart(slot + 1) && start <= end && end <= leaf.bytes.length)
