@@ -210,7 +210,9 @@ describeWith(["kernel", "reference", "swapon", "blkid"], "a swap file", () => {
       `create swapfile ${m}/swap size 16.00MiB (16777216)\n`,
     );
     mustRun("swapon", [`${m}/swap`]);
+    const snapshot = await inProcess(["sub", "snap", m, `${m}/copy`]);
     mustRun("swapoff", [`${m}/swap`]);
+    expect(snapshot).toMatchObject({ status: 1, stderr: expect.stringContaining("holds an active swap file") });
     await expectLikeReference(`inspect map-swapfile ${m}/swap`, `inspect map-swapfile -r ${m}/swap`);
     await expectLikeReference(`inspect map ${m}/swap`, `inspect map --r ${m}/swap`);
     await ours(`fi mkswapfile -s 41000 -U time ${m}/small`);

@@ -1,16 +1,17 @@
 // Special files, exact times and `chattr` flags.
+
 import { i64, showName, struct, type Timestamp } from "@btrfs-toolbox/core";
 import { type DeviceNumber, joinDeviceNumber } from "./device-number.ts";
 import { ioctl, ior, iow } from "./ioctl.ts";
 import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, check, libc, type Path, terminated, type What } from "./native.ts";
+import { makeNodeAt } from "./relative.ts";
 
-const cMknod = libc("int mknod(const void *path, unsigned int mode, uint64_t device)");
 const utimensat = libc("int utimensat(int directory, const void *path, const void *times, int flags)");
 const futimens = libc("int futimens(int fd, const void *times)");
 
 /** Makes a device, FIFO or socket; the umask applies. Linux refuses a major past 12 bits or a minor past 20. */
 export function mknod(path: Path, mode: number, device: DeviceNumber = { major: 0, minor: 0 }): void {
-  check(cMknod()(terminated(path), mode, joinDeviceNumber(device)), () => `cannot create ${showName(path)}`);
+  makeNodeAt(AT_FDCWD, Buffer.from(path), mode, joinDeviceNumber(device));
 }
 
 const Timespec = struct({ seconds: i64, nanoseconds: i64 });

@@ -116,6 +116,16 @@ describeWith(["kernel", "reference", "getfattr", "lsattr"], "on btrfs", () => {
     linux.mknod(node, fs.constants.S_IFCHR | 0o600, { major: 4095, minor: 0xfffff });
     expect(mustRun("stat", ["-c", "%F %t %T", node])).toBe("character special file fff fffff\n");
     expect(() => linux.mknod(`${node}2`, fs.constants.S_IFCHR, { major: 4096, minor: 0 })).toThrow(failsWith("EINVAL"));
+    const bySyscall = (device) =>
+      linux.makeNodeBySyscall(
+        open("/", "r"),
+        Buffer.from(`${node}3`),
+        fs.constants.S_IFBLK,
+        linux.joinDeviceNumber(device),
+      );
+    expect(() => bySyscall({ major: 4096, minor: 0 })).toThrow(failsWith("EINVAL"));
+    bySyscall({ major: 4095, minor: 0xfffff });
+    expect(mustRun("stat", ["-c", "%F %t %T", `${node}3`])).toBe("block special file fff fffff\n");
 
     linux.setFileFlags(fd, linux.FileFlag.NOCOW | linux.FileFlag.NODUMP, "flags");
     expect(mustRun("lsattr", [file]).split(" ")[0].replaceAll("-", "")).toBe("dC");

@@ -68,6 +68,15 @@ export function libc(prototype: string): () => CFunction {
   };
 }
 
+/** For a function that some releases of the C library lack. */
+export function isInLibc(declared: () => CFunction): boolean {
+  try {
+    return Boolean(declared());
+  } catch {
+    return false;
+  }
+}
+
 /** Those that Node has no name for. */
 const LINUX_ERRNO = { ENOTBLK: 15, ENOPKG: 65, ESHUTDOWN: 108, EUCLEAN: 117, EREMOTEIO: 121, ENOMEDIUM: 123 };
 

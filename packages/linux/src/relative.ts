@@ -1,10 +1,11 @@
 // Calls on a name in an open directory, which no change to the path of that directory can lead elsewhere.
-import { showName } from "@btrfs-toolbox/core";
-import { AT_SYMLINK_NOFOLLOW, check, libc, O_CLOEXEC, type Path, sparePath, terminated } from "./native.ts";
+import { SystemError, showName } from "@btrfs-toolbox/core";
+import { AT_SYMLINK_NOFOLLOW, check, isInLibc, libc, O_CLOEXEC, type Path, sparePath, terminated } from "./native.ts";
 
 const openat = libc("int openat(int directory, const void *name, int flags, unsigned int mode)");
 const mkdirat = libc("int mkdirat(int directory, const void *name, unsigned int mode)");
 const mknodat = libc("int mknodat(int directory, const void *name, unsigned int mode, uint64_t device)");
+const syscall = libc("long syscall(long number, long directory, const void *name, long mode, uint64_t device)");
 const symlinkat = libc("int symlinkat(const void *target, int directory, const void *name)");
 const renameat = libc("int renameat(int from, const void *fromName, int to, const void *toName)");
 const linkat = libc("int linkat(int from, const void *fromName, int to, const void *toName, int flags)");
@@ -29,7 +30,15 @@ export function makeDirectoryAt(directory: number, name: Buffer, mode: number): 
 
 /** `device` is a `dev_t`. */
 export function makeNodeAt(directory: number, name: Buffer, mode: number, device: bigint): void {
-  check(mknodat()(directory, terminated(name, sparePath), mode, device), cannot("create", name));
+  if (isInLibc(mknodat)) check(mknodat()(directory, terminated(name, sparePath), mode, device), cannot("create", name));
+  else makeNodeBySyscall(directory, name, mode, device);
+}
+
+/** glibc has `mknodat` as a symbol only since 2.33. The kernel would cut a `device` down to 32 bits. */
+export function makeNodeBySyscall(directory: number, name: Buffer, mode: number, device: bigint): void {
+  if (device >= 2n ** 32n) throw new SystemError("EINVAL", cannot("create", name)());
+  const number = process.arch === "x64" ? 259 : 33;
+  check(syscall()(number, directory, terminated(name, sparePath), mode, device), cannot("create", name));
 }
 
 export function symlinkAt(directory: number, name: Buffer, target: Buffer): void {

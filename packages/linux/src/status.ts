@@ -1,7 +1,16 @@
 import { constants, fstatSync, lstatSync } from "node:fs";
 import { attempt, type FileAttributes, showName, type Timestamp, timestampFromNanoseconds } from "@btrfs-toolbox/core";
 import { type DeviceNumber, splitDeviceNumber } from "./device-number.ts";
-import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, isAvailable, libc, type Path, sparePath, terminated } from "./native.ts";
+import {
+  AT_FDCWD,
+  AT_SYMLINK_NOFOLLOW,
+  isAvailable,
+  isInLibc,
+  libc,
+  type Path,
+  sparePath,
+  terminated,
+} from "./native.ts";
 
 export interface FileStatus extends FileAttributes {
   readonly links: number;
@@ -76,17 +85,9 @@ function decodeAnswer(): FileStatus {
 
 let hasStatx: boolean | undefined;
 
-function findStatx(): boolean {
-  try {
-    return Boolean(statx());
-  } catch {
-    // Older releases of musl lack it.
-    return false;
-  }
-}
-
 function askStatx(file: Path | number): boolean {
-  hasStatx ??= findStatx();
+  // Older releases of musl lack it.
+  hasStatx ??= isInLibc(statx);
   if (!hasStatx) return false;
   const wanted = STATX_BASIC_STATS | STATX_BTIME;
   if (typeof file === "number") return statx()(file, EMPTY_PATH, AT_EMPTY_PATH, wanted, answer) === 0;

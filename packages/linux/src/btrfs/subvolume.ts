@@ -1,11 +1,13 @@
 // Making, removing and describing subvolumes. `parent` is the directory that holds, or is to hold, the name.
 import {
+  errnoOf,
   fixedBytes,
   hasFlag,
   ObjectId,
   QgroupLimit,
   RootFlag,
   type Subvolume,
+  SystemError,
   showName,
   struct,
   TreeId,
@@ -66,7 +68,13 @@ export function createSnapshotIn(
   source: BtrfsHandle,
   options: NewSubvolumeOptions = {},
 ): void {
-  SNAP_CREATE_V2.call(parent.fd, creationArguments(name, source.fd, options), `cannot snapshot '${source.name}'`);
+  const what = `cannot snapshot '${source.name}'`;
+  try {
+    SNAP_CREATE_V2.call(parent.fd, creationArguments(name, source.fd, options), what);
+  } catch (cause) {
+    if (errnoOf(cause) !== "ETXTBSY") throw cause;
+    throw new SystemError("ETXTBSY", `${what}, which holds an active swap file`, { cause });
+  }
 }
 
 export function deleteSubvolumeIn(parent: BtrfsHandle, name: Buffer): void {
