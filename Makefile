@@ -26,7 +26,7 @@ test-zoned: all
 JOBS ?= speed
 BENCH_DIR ?= /dev/shm
 bench: all
-	npx esbuild tests/bench/main.ts --bundle --platform=node --format=esm --log-level=warning --outfile=node_modules/.cache/bench.mjs
+	npx rolldown tests/bench/main.ts --platform node --file node_modules/.cache/bench.mjs >/dev/null
 	TMPDIR=$(BENCH_DIR) node node_modules/.cache/bench.mjs $(JOBS)
 
 demo: all

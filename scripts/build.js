@@ -1,33 +1,35 @@
-// Bundles the workspaces into dist/. Each dynamic import becomes a chunk, so a command loads only its own code.
+// Bundles the workspaces into dist/. Each dynamic import becomes a chunk, so a command loads only the code it uses.
 import { readFileSync, rmSync } from "node:fs";
-import { build } from "esbuild";
+import { build } from "rolldown";
 
-const { dependencies } = JSON.parse(readFileSync("package.json", "utf8"));
+const dependencies = Object.keys(JSON.parse(readFileSync("package.json", "utf8")).dependencies);
 
-const bundle = (entryPoints, options) =>
+const bundle = (input, format, extension) =>
   build({
-    entryPoints,
-    outdir: "dist",
-    bundle: true,
-    splitting: true,
-    format: "esm",
+    input,
     platform: "node",
-    target: "node20.19",
-    external: Object.keys(dependencies),
-    logLevel: "warning",
-    ...options,
+    external: (id) => dependencies.some((name) => id === name || id.startsWith(`${name}/`)),
+    transform: { target: "node20.19" },
+    output: {
+      dir: "dist",
+      format,
+      strict: true,
+      entryFileNames: `[name].${extension}`,
+      chunkFileNames: `[name]-[hash].${extension}`,
+    },
   });
 
+const commands = {
+  main: "packages/btrfs/src/main.ts",
+  "mkfs-worker": "packages/mkfs/src/threads/worker.ts",
+  "read-ahead-worker": "packages/host/src/read-ahead-worker.ts",
+  "write-manual": "packages/btrfs/src/write-manual.ts",
+};
+const library = {
+  index: "packages/btrfs/src/index.ts",
+  "library-worker": "packages/btrfs/src/library/engine/worker.ts",
+};
+
 rmSync("dist", { recursive: true, force: true });
-await Promise.all([
-  bundle({
-    main: "packages/btrfs/src/main.ts",
-    "mkfs-worker": "packages/mkfs/src/threads/worker.ts",
-    "write-manual": "packages/btrfs/src/write-manual.ts",
-  }),
-  // Apart, so that the library does not cut the commands' chunks into more files to load.
-  bundle(
-    { index: "packages/btrfs/src/index.ts", "library-worker": "packages/btrfs/src/library/engine/worker.ts" },
-    { chunkNames: "library-[hash]" },
-  ),
-]);
+// Node starts sooner from CommonJS, which is also why bin/ has a package.json.
+await Promise.all([bundle(commands, "cjs", "cjs"), bundle(library, "esm", "js")]);

@@ -21,7 +21,7 @@ const runtime = locked.filter(([path, { dev, link }]) => path.startsWith("node_m
 const installed = runtime.map(([path]) => path).filter((path) => existsSync(path));
 
 rmSync(home, { recursive: true, force: true });
-for (const path of ["package.json", "LICENSE", "bin/btrfs", "dist", ...installed]) {
+for (const path of ["package.json", "LICENSE", "bin/btrfs", "bin/package.json", "dist", ...installed]) {
   cpSync(realpathSync(path), join(home, path), { recursive: true, verbatimSymlinks: true });
 }
 cpSync("dist/man", join(prefix, "share/man/man8"), { recursive: true });

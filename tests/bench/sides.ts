@@ -48,7 +48,11 @@ export const mkfs = (tools, tree, options = [], size = 16 * GiB) => ({
 
 export function imageOf(tools, tree) {
   const name = `${basename(tree)}-${tools === ours ? "ours" : "reference"}.img`;
-  return input(name, () => mustRun(tools.mkfs, ["--rootdir", tree, blank(name, 16 * GiB)]));
+  return input(name, (image) => {
+    mustRun(tools.mkfs, ["--rootdir", tree, blank(name, 16 * GiB)]);
+    // An old mkfs.btrfs leaves entries in the free space tree that a new checker calls an error.
+    if (tools !== ours) mustRun(ours.btrfs, ["check", "--repair", "--force", image]);
+  });
 }
 
 export const copy = (source) => ({ prepare: () => ["cp", "-r", "--reflink=never", source, freshCopy()], finish: tidy });

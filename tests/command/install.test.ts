@@ -24,7 +24,7 @@ new BtrfsError("no such code", "");
 // @ts-expect-error
 (await (await open("disk.img")).check()).findings[0]?.kind === "no such kind";
 // @ts-expect-error: only the entry can be imported.
-await import("btrfs-toolbox/dist/main.js");
+await import("btrfs-toolbox/dist/main.cjs");
 `;
 
 describe("the tarball, installed outside the checkout without scripts", () => {

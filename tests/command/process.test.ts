@@ -1,12 +1,13 @@
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { buildSync } from "esbuild";
+import { build } from "rolldown";
 import { beforeAll, expect, test } from "vitest";
 import { scratchDirectory } from "../support/cleanup.ts";
 import { PROJECT, run } from "../support/run.ts";
 
 const SOURCE = `
-import { command, dispatch, integer, name, processStreams } from "@btrfs-toolbox/command";
-import { argumentBytes } from "./packages/btrfs/src/process-arguments.ts";
+import { command, dispatch, integer, name, processStreams } from "${PROJECT}packages/command/src/index.ts";
+import { argumentBytes } from "${PROJECT}packages/btrfs/src/process-arguments.ts";
 const repeat = command({
   operands: { count: integer(0), word: name },
   run({ count, word }, context) {
@@ -21,10 +22,10 @@ process.exitCode = await dispatch("repeat", repeat, argumentBytes(), processStre
 `;
 
 let program = "";
-beforeAll(() => {
+beforeAll(async () => {
   program = join(scratchDirectory(), "repeat.mjs");
-  const stdin = { contents: SOURCE, resolveDir: PROJECT };
-  buildSync({ stdin, outfile: program, bundle: true, format: "esm", platform: "node", external: ["./help.ts"] });
+  writeFileSync(program, SOURCE);
+  await build({ input: program, platform: "node", external: ["./help.ts"], output: { file: program } });
 });
 
 const shell = (script) => run("bash", ["-c", `set -o pipefail; repeat() { node "$0" "$@"; }; ${script}`, program]);

@@ -226,3 +226,28 @@ describeWith(["kernel", "reference"], "as the kernel sees them", () => {
     expectContents(elsewhere, manifest(source));
   });
 });
+
+describeWith(["setfattr"], "many small files", () => {
+  test("reading them ahead on a second thread changes no byte", () => {
+    const top = scratchDirectory();
+    const marked = [];
+    for (let index = 0; index < 9000; index++) {
+      const directory = join(top, `d${index % 12}`, index % 500 === 0 ? `${index}` : "");
+      const path = join(directory, `${index}-\u00e9`);
+      fs.mkdirSync(directory, { recursive: true });
+      if (index % 41 === 0) fs.symlinkSync("target", path);
+      else fs.writeFileSync(path, Buffer.alloc(index % 211 === 0 ? 70_000 : (index * 37) % 5000, `${index} `));
+      if (index % 41 === 1) marked.push(path);
+      if (index % 41 === 2) fs.truncateSync(path, 40_000);
+      if (index % 41 === 3) fs.linkSync(path, `${path}-too`);
+    }
+    mustRun("setfattr", ["-n", "user.note", "-v", "kept", ...marked]);
+    const digests = ["1", "2"].map((threads) => {
+      const image = newImage();
+      const env = { SOURCE_DATE_EPOCH: "1", BTRFS_THREADS: threads };
+      mustBtrfs(["mkfs", "-U", UUID, "--shrink", "-r", top, image], { env });
+      return digestOf(image);
+    });
+    expect(digests[0]).toBe(digests[1]);
+  });
+});

@@ -18,8 +18,9 @@ import {
   type Xattr,
 } from "@btrfs-toolbox/core";
 import { type FileStatus, fileStatus, isAvailable, type Path, readXattrs } from "@btrfs-toolbox/linux";
-import { changedError, HostFileContents } from "./file-contents.ts";
+import { changedError, contentsInMemory, HostFileContents } from "./file-contents.ts";
 import { withShortPath } from "./long-path.ts";
+import type { FetchedFile, ReadAhead } from "./read-ahead.ts";
 import { warnOnce } from "./warn-once.ts";
 
 const { O_NOFOLLOW, O_NONBLOCK, O_RDONLY, S_IFDIR, S_IFLNK, S_IFMT } = constants;
@@ -49,12 +50,16 @@ function access<T>(path: TextPath, action: (path: Buffer) => T): T {
 class HostEntry implements SourceEntry {
   constructor(
     readonly name: Buffer,
-    private readonly path: TextPath,
+    private readonly paths: readonly TextPath[],
+    private readonly index: number,
+    private readonly readAhead?: ReadAhead,
   ) {}
 
   open(): FileSource {
-    if (this.path.length <= MAX_PATH) return new HostFile(this.path);
-    throw new BtrfsError("unsupported", `a path below ${shown(this.path.slice(0, 200))} is past the limit of 64 KiB`);
+    const { paths, index, readAhead } = this;
+    const path = paths[index] as TextPath;
+    if (path.length <= MAX_PATH) return new HostFile(path, readAhead, readAhead?.take(paths, index));
+    throw new BtrfsError("unsupported", `a path below ${shown(path.slice(0, 200))} is past the limit of 64 KiB`);
   }
 }
 
@@ -62,8 +67,12 @@ class HostFile implements FileSource {
   readonly attributes: FileStatus;
   readonly linkId?: string;
 
-  constructor(private readonly path: TextPath) {
-    this.attributes = access(path, fileStatus);
+  constructor(
+    private readonly path: TextPath,
+    private readonly readAhead?: ReadAhead,
+    private readonly fetched?: FetchedFile,
+  ) {
+    this.attributes = fetched?.status ?? access(path, fileStatus);
     const { links, mode, filesystem, inode } = this.attributes;
     if (links > 1 && (mode & S_IFMT) !== S_IFDIR) this.linkId = `${filesystem.major}:${filesystem.minor}:${inode}`;
   }
@@ -83,7 +92,7 @@ class HostFile implements FileSource {
   }
 
   xattrs(): Xattr[] {
-    return isAvailable() ? access(this.path, readXattrs) : [];
+    return isAvailable() && !this.fetched ? access(this.path, readXattrs) : [];
   }
 
   entries(): SourceEntry[] {
@@ -91,7 +100,9 @@ class HostFile implements FileSource {
     // Listing follows a symlink that has taken the directory's place.
     this.requireSameType(access(this.path, fileStatus));
     const prefix = this.path.endsWith("/") ? this.path : `${this.path}/`;
-    return names.map((name) => new HostEntry(bytesOf(name), prefix + name));
+    // In the order in which the builder will open them, which reading ahead counts on.
+    const paths = names.sort().map((name) => prefix + name);
+    return names.map((name, index) => new HostEntry(bytesOf(name), paths, index, this.readAhead));
   }
 
   linkTarget(): Buffer {
@@ -109,6 +120,8 @@ class HostFile implements FileSource {
   }
 
   contents(): FileContents {
+    const data = this.fetched?.data();
+    if (data) return contentsInMemory(data);
     const { size, blocks } = this.attributes;
     const fd = this.use((path) => openSync(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK));
     try {
@@ -124,12 +137,15 @@ class HostFile implements FileSource {
 export interface DirectorySourceOptions extends Pick<JobOptions, "onWarning"> {
   /** Whether a symlink at `path` itself stands for its target. It does unless this is false. */
   readonly followLink?: boolean;
+  /** For a caller that closes each file's contents before it opens the next entry, and needs no descriptors. */
+  readonly readAhead?: ReadAhead;
 }
 
 export function openDirectorySource(path: Path, options: DirectorySourceOptions = {}): FileSource {
-  const source = new HostFile(Buffer.from(path).toString("latin1"));
+  const source = new HostFile(Buffer.from(path).toString("latin1"), options.readAhead);
   if (!isAvailable())
     warnOnce(options, "without koffi, extended attributes and ACLs are skipped, and holes are read as zeros");
   if (options.followLink === false || (source.attributes.mode & S_IFMT) !== S_IFLNK) return source;
-  return new HostFile(attempt(`cannot read ${showName(path)}`, () => realpathSync.native(path, "latin1")));
+  const target = attempt(`cannot read ${showName(path)}`, () => realpathSync.native(path, "latin1"));
+  return new HostFile(target, options.readAhead);
 }

@@ -8,6 +8,15 @@ export function changedError(name: string, how: string): BtrfsError {
   return new BtrfsError("io", `${name} ${how} while it was being copied`);
 }
 
+export function contentsInMemory(data: Buffer): FileContents {
+  return {
+    ranges: () => (data.length > 0 ? [{ offset: 0n, length: data.length }] : []),
+    // Node copies from shared memory more quickly with `fill` than with `set`, which goes word by word.
+    read: (into, offset) => void into.fill(offset === 0n ? data : data.subarray(Number(offset))),
+    close() {},
+  };
+}
+
 /** The first `size` bytes of an open file. It owns `fd`. */
 export class HostFileContents implements FileContents {
   private closed = false;

@@ -2,7 +2,6 @@
 // Files travel in batches through shared memory. Whatever the thread has not begun, for whatever reason, is done here.
 import * as fs from "node:fs";
 import { getSystemErrorName } from "node:util";
-import { Worker } from "node:worker_threads";
 import { KiB } from "@btrfs-toolbox/core";
 
 export const MAX_QUEUED_FILE = 64 * KiB;
@@ -79,6 +78,7 @@ export class FileQueue {
   constructor() {
     const workerData = { shape: SHAPE, batches: this.batches, bell: this.bell };
     const source = `(${serve})(require("node:fs"), ${makeFiles}, require("node:worker_threads").workerData)`;
+    const { Worker } = process.getBuiltinModule("node:worker_threads");
     new Worker(source, { eval: true, workerData, trackUnmanagedFds: false }).on("error", () => {}).unref();
   }
 

@@ -14,6 +14,8 @@ export * from "./open-device.ts";
 export * from "./open-image.ts";
 export * from "./overwrite.ts";
 export * from "./partition.ts";
+export { ReadAhead } from "./read-ahead.ts";
 export * from "./scan.ts";
+export * from "./threads.ts";
 export * from "./undo.ts";
 export * from "./undo-log.ts";

@@ -18,3 +18,4 @@ export * from "./status.ts";
 export * from "./transfer.ts";
 export * from "./xattr.ts";
 export * from "./zones.ts";
+export * from "./zstd.ts";

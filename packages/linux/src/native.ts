@@ -77,6 +77,15 @@ export function isInLibc(declared: () => CFunction): boolean {
   }
 }
 
+/** A shared library that the system may lack. */
+export function optionalLibrary(name: string): Koffi.LibraryHandle | undefined {
+  try {
+    return bridge().koffi.load(name);
+  } catch {
+    return undefined;
+  }
+}
+
 /** Those that Node has no name for. */
 const LINUX_ERRNO = { ENOTBLK: 15, ENOPKG: 65, ESHUTDOWN: 108, EUCLEAN: 117, EREMOTEIO: 121, ENOMEDIUM: 123 };
 

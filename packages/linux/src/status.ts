@@ -58,13 +58,16 @@ const STATX_BTIME = 0x800;
 const EMPTY_PATH = Buffer.alloc(1);
 
 /** `struct statx`, read in place by the offsets below. */
-const answer = new Uint8Array(256);
+export const STATUS_SIZE = 256;
+const answer = new Uint8Array(STATUS_SIZE);
 const view = new DataView(answer.buffer);
 const word = (at: number): number => view.getUint32(at, true);
 const timeAt = (at: number): Timestamp => ({ seconds: view.getBigInt64(at, true), nanoseconds: word(at + 8) });
 const deviceAt = (at: number): DeviceNumber => ({ major: word(at), minor: word(at + 4) });
 
-function decodeAnswer(): FileStatus {
+/** For what `rawStatus` gave, or a copy of it. */
+export function decodeStatus(bytes: Uint8Array, at = 0): FileStatus {
+  if (bytes !== answer) answer.set(bytes.subarray(at, at + STATUS_SIZE));
   const mode = view.getUint16(28, true);
   return {
     mode,
@@ -94,10 +97,15 @@ function askStatx(file: Path | number): boolean {
   return statx()(AT_FDCWD, terminated(file, sparePath), AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT, wanted, answer) === 0;
 }
 
+/** A status in a form that threads can share, until the next call. Undefined for any failure. */
+export function rawStatus(file: Path | number): Uint8Array | undefined {
+  return isAvailable() && askStatx(file) ? answer : undefined;
+}
+
 /**
  * `lstat` or `fstat`, with exact times. Node's own builds four dates and fourteen BigInts for each file, so it serves
  * only without koffi, and to word a failure.
  */
 export function fileStatus(file: Path | number): FileStatus {
-  return isAvailable() && askStatx(file) ? decodeAnswer() : statusFromNode(file);
+  return rawStatus(file) ? decodeStatus(answer) : statusFromNode(file);
 }

@@ -11,6 +11,7 @@ import {
   type PathRule,
   showName,
   sum,
+  systemClock,
   type Uuid,
 } from "@btrfs-toolbox/core";
 import { scanBlockDevices } from "@btrfs-toolbox/host";
@@ -136,7 +137,7 @@ export async function makeFilesystem(
   requireDistinct(typeof tar === "string" || Buffer.isBuffer(tar) ? [...paths, tar] : paths);
   const source = await openSource(options);
   const targets: Target[] = [];
-  const helpers = new Helpers(chosen.compression, chosen.sectorSize);
+  const helpers = new Helpers(chosen.compression, chosen.sectorSize, chosen.clock !== systemClock);
   try {
     for (const device of devices) targets.push(new Target(device, options, helpers));
     for (const target of targets) target.check();
@@ -155,6 +156,7 @@ export async function makeFilesystem(
     for (const target of targets) target.abandon();
     throw error;
   } finally {
+    source.close?.();
     helpers.close();
     for (const target of targets) target.close();
   }

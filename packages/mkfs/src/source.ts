@@ -10,7 +10,7 @@ import {
   type PathRule,
   showName,
 } from "@btrfs-toolbox/core";
-import { openDirectorySource } from "@btrfs-toolbox/host";
+import { openDirectorySource, ReadAhead } from "@btrfs-toolbox/host";
 import type { FileStatus, Path } from "@btrfs-toolbox/linux";
 import type { MkfsOptions } from "./options.ts";
 import { invalid } from "./settings.ts";
@@ -22,10 +22,11 @@ export interface Source {
   /** About how much data there is, where that is quick to find. */
   estimate?(job: JobOptions): number;
   build(settings: BuildSettings, rules: PathRule): BuiltFilesystem | Promise<BuiltFilesystem>;
+  close?(): void;
 }
 
-function openDirectory(path: Path, { onWarning }: MkfsOptions): FileSource {
-  const top = openDirectorySource(path, { onWarning });
+function openDirectory(path: Path, { onWarning }: MkfsOptions, readAhead?: ReadAhead): FileSource {
+  const top = openDirectorySource(path, { onWarning, readAhead });
   if (modeType(top.attributes.mode) !== Mode.DIR) throw invalid(`${showName(path)} is not a directory`);
   return top;
 }
@@ -49,10 +50,14 @@ function estimateData(top: FileSource, job: JobOptions): number {
 export async function openSource(options: MkfsOptions): Promise<Source> {
   const { rootdir, tar } = options;
   if (tar !== undefined) return (await import("./tar/source.ts")).tarSource(tar);
-  const top = rootdir === undefined ? undefined : openDirectory(rootdir, options);
+  if (rootdir === undefined)
+    return { isRepeatable: true, build: (settings, rules) => buildFilesystem(settings, undefined, rules) };
+  const readAhead = options.reflink ? undefined : new ReadAhead();
+  const top = openDirectory(rootdir, options, readAhead);
   return {
     isRepeatable: true,
-    estimate: top && ((job) => estimateData(top, job)),
+    estimate: (job) => estimateData(openDirectory(rootdir, options), job),
     build: (settings, rules) => buildFilesystem(settings, top, rules),
+    close: () => readAhead?.close(),
   };
 }

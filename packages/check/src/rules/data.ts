@@ -59,7 +59,8 @@ class DataCheck {
     const { volume, sectorSize, checksum } = this.inspection.filesystem;
     const count = sums.length / checksum.size;
     const data = this.buffer.subarray(0, count * sectorSize);
-    if (!tryReadCopy(volume, data, logical, copy) && checksum.ofSectors(data, sectorSize).equals(sums))
+    const isRead = !tryReadCopy(volume, data, logical, copy);
+    if (isRead && (checksum.vouchesFor(data, sums, sectorSize) || checksum.ofSectors(data, sectorSize).equals(sums)))
       return undefined;
     const sector = data.subarray(0, sectorSize);
     return Array.from({ length: count }, (_, index) => {

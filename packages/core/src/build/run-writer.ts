@@ -28,7 +28,9 @@ export class RunWriter {
       return;
     }
     for (let done = 0; done < data.length; ) {
-      const count = data.copy(this.buffer, this.length, done);
+      const count = Math.min(data.length - done, CAPACITY - this.length);
+      // From a thread's shared memory, `fill` is several times as quick as `copy`.
+      this.buffer.fill(done > 0 ? data.subarray(done) : data, this.length, this.length + count);
       this.length += count;
       done += count;
       if (this.length === CAPACITY) this.drain(this.unfinishedRow());

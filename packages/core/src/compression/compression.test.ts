@@ -7,6 +7,7 @@ import { describeWith } from "../../../../tests/support/needs.ts";
 import { Compression, compress, decompress, parseCompression } from "./index.ts";
 import { compressLzo1x } from "./lzo1x-compress.ts";
 import { decompressLzo1x } from "./lzo1x-decompress.ts";
+import { looksLikeNoise } from "./noise.ts";
 
 const noise = (length, seed = 0) =>
   createCipheriv("aes-128-ctr", Buffer.alloc(16, seed), Buffer.alloc(16)).update(Buffer.alloc(length));
@@ -144,4 +145,10 @@ describeWith(["reference"], "LZO1X against liblzo2", () => {
     });
     fc.assert(property, { seed: 3, numRuns: 60 });
   });
+});
+
+test("noise is passed over, but not what is partly text, or noise that repeats", () => {
+  expect(looksLikeNoise(noise(131072))).toBe(true);
+  for (const data of [Buffer.concat([noise(60_000), text, noise(60_000, 1)]), Buffer.alloc(131072, noise(12_345))])
+    expect(compress(parseCompression("zstd"), data, 4096).length).toBeLessThan(data.length - 4096);
 });

@@ -1,12 +1,14 @@
 import { BtrfsError, damaged } from "../errors.ts";
+import { alignUp } from "../numbers.ts";
 import { compressLzo, decompressLzo } from "./lzo.ts";
+import { looksLikeNoise } from "./noise.ts";
 import { Compression, type CompressionSetting, DEFAULT_COMPRESSION_LEVEL, MAX_COMPRESSED_EXTENT } from "./setting.ts";
 import { compressZlib, decompressZlib } from "./zlib.ts";
 import { compressZstd, decompressZstd } from "./zstd.ts";
 
 // A codec may give a view of memory that it uses again. What leaves this module is the caller's own.
 
-function encode({ type, level }: CompressionSetting, data: Uint8Array, sectorSize: number): Uint8Array {
+function encode({ type, level, encoder }: CompressionSetting, data: Uint8Array, sectorSize: number): Uint8Array {
   switch (type) {
     case Compression.NONE:
       return data;
@@ -15,7 +17,7 @@ function encode({ type, level }: CompressionSetting, data: Uint8Array, sectorSiz
     case Compression.LZO:
       return compressLzo(data, sectorSize);
     case Compression.ZSTD:
-      return compressZstd(data, level || DEFAULT_COMPRESSION_LEVEL);
+      return (encoder ?? compressZstd)(data, level || DEFAULT_COMPRESSION_LEVEL);
   }
 }
 
@@ -36,14 +38,21 @@ function decode(type: number, data: Uint8Array, decodedLength: number, sectorSiz
 
 /**
  * The bytes of one extent, for at most 128 KiB of data, or undefined when they would not be fewer.
- * They are not padded: an inline extent stores them as they are, and a regular one fills its last sector with zeros.
+ * They are padded with zeros to a multiple of `unit`, which for an extent that is not inline is a sector.
  */
-export function compress(setting: CompressionSetting, data: Uint8Array, sectorSize: number): Buffer | undefined {
+export function compress(
+  setting: CompressionSetting,
+  data: Uint8Array,
+  sectorSize: number,
+  unit = 1,
+): Buffer | undefined {
   if (data.length > MAX_COMPRESSED_EXTENT) {
     throw new BtrfsError("invalid-argument", `cannot compress ${data.length} bytes into one extent of 128 KiB`);
   }
+  if (looksLikeNoise(data)) return undefined;
   const encoded = encode(setting, data, sectorSize);
-  return encoded.length < data.length ? Buffer.from(encoded) : undefined;
+  const length = alignUp(encoded.length, unit);
+  return length < data.length ? Buffer.concat([encoded], length) : undefined;
 }
 
 /**

@@ -15,6 +15,8 @@ export interface CompressionSetting {
   readonly type: Compression;
   /** 0 stands for the default. */
   readonly level: number;
+  /** Stands in for the built-in zstd. It gives one frame, in memory that it may use again. */
+  readonly encoder?: (data: Uint8Array, level: number) => Uint8Array;
 }
 
 export const DEFAULT_COMPRESSION_LEVEL = 3;

@@ -1,7 +1,6 @@
 // How a file's bytes are stored: inline or in an extent, compressed or raw.
 import { Compression, type CompressionSetting, compress } from "../compression/index.ts";
 import { Incompat, InlineExtent, maxItemSize } from "../format/index.ts";
-import { alignUp } from "../numbers.ts";
 
 export interface Encoded {
   readonly compression: Compression;
@@ -32,9 +31,8 @@ export function encodeInline(data: Buffer, setting: CompressionSetting | undefin
 
 /** `data` is whole sectors, at most 128 KiB when compressing. It stays raw unless that saves a sector. */
 export function encodeSectors(data: Buffer, setting: CompressionSetting | undefined, sectorSize: number): Encoded {
-  const bytes = isCompressing(setting) && data.length > sectorSize && compress(setting, data, sectorSize);
-  if (!bytes || bytes.length > data.length - sectorSize) return { compression: Compression.NONE, bytes: data };
-  return { compression: setting.type, bytes: Buffer.concat([bytes], alignUp(bytes.length, sectorSize)) };
+  const bytes = isCompressing(setting) && data.length > sectorSize && compress(setting, data, sectorSize, sectorSize);
+  return bytes ? { compression: setting.type, bytes } : { compression: Compression.NONE, bytes: data };
 }
 
 /** The feature bit that a filesystem with such extents must have. */

@@ -1,5 +1,4 @@
 import { existsSync } from "node:fs";
-import { availableParallelism } from "node:os";
 import type { Worker } from "node:worker_threads";
 import {
   Compression,
@@ -13,19 +12,21 @@ import {
   MiB,
   requireWithin,
 } from "@btrfs-toolbox/core";
+import { threadCount } from "@btrfs-toolbox/host";
 import {
   bytesOf,
   collect,
   newSharedState,
   PIECE_SLOTS,
   post,
+  quickestSetting,
   type SharedState,
   WRITE_SLOT_SIZE,
   WRITE_SLOTS,
 } from "./tasks.ts";
 
 /** It is an entry of the bundle. Run from its source, the package works on one thread. */
-const WORKER = new URL("mkfs-worker.js", import.meta.url);
+const WORKER = new URL("mkfs-worker.cjs", import.meta.url);
 /** A job has to have been this large before a thread is likely to repay its start. */
 const START_AFTER = 16 * MiB;
 const LEAST_WRITE = 256 * KiB;
@@ -34,6 +35,7 @@ const MOST_THREADS = 8;
 /** Threads that compress, and write large runs while the next are read. They change no byte of the result. */
 export class Helpers {
   private readonly wanted: number;
+  private readonly quickest: CompressionSetting | undefined;
   private readonly workers: Worker[] = [];
   private shared: SharedState | undefined;
   private offered = 0;
@@ -44,17 +46,16 @@ export class Helpers {
   constructor(
     private readonly compression: CompressionSetting | undefined,
     private readonly sectorSize: number,
+    private readonly isReproducible: boolean,
   ) {
-    const threads = Math.min(
-      Number(process.env.BTRFS_THREADS) || availableParallelism(),
-      isCompressing(compression) ? MOST_THREADS : 2,
-    );
+    this.quickest = quickestSetting(compression, isReproducible);
+    const threads = Math.min(threadCount(), isCompressing(compression) ? MOST_THREADS : 2);
     this.wanted = existsSync(WORKER) ? threads - 1 : 0;
   }
 
   /** A `Compressor`, for at most 4 MiB. */
   *compress(data: Buffer): Iterable<Encoded> {
-    const { compression, sectorSize } = this;
+    const { quickest: compression, sectorSize } = this;
     const pieces: Buffer[] = [];
     for (let at = 0; at < data.length; at += MAX_COMPRESSED_EXTENT)
       pieces.push(data.subarray(at, at + MAX_COMPRESSED_EXTENT));
@@ -113,11 +114,12 @@ export class Helpers {
   private offer(length: number): SharedState | undefined {
     this.offered += length;
     if (this.shared || this.wanted < 1 || this.offered < START_AFTER) return this.shared;
-    this.shared = newSharedState(this.compression, this.sectorSize);
+    const workerData = newSharedState(this.compression, this.sectorSize, this.isReproducible);
+    this.shared = { ...workerData, compression: this.quickest };
     const threads = process.getBuiltinModule("node:worker_threads");
     while (this.workers.length < this.wanted) {
       // A helper that cannot start leaves its share to the main thread.
-      this.workers.push(new threads.Worker(WORKER, { workerData: this.shared }).on("error", () => {}));
+      this.workers.push(new threads.Worker(WORKER, { workerData }).on("error", () => {}));
     }
     return this.shared;
   }

@@ -1,7 +1,8 @@
 // Tasks in shared memory, which any thread may take. The main thread takes its own when no helper has, so nothing
 // depends on a helper having started, and nothing needs the event loop.
 import { writeSync } from "node:fs";
-import { type CompressionSetting, encodeSectors, MAX_COMPRESSED_EXTENT, MiB } from "@btrfs-toolbox/core";
+import { Compression, type CompressionSetting, encodeSectors, MAX_COMPRESSED_EXTENT, MiB } from "@btrfs-toolbox/core";
+import { systemZstd } from "@btrfs-toolbox/linux";
 
 const State = { IDLE: 0, READY: 1, TAKEN: 2, DONE: 3, FAILED: 4 } as const;
 
@@ -22,13 +23,35 @@ export interface SharedState {
   readonly bytes: SharedArrayBuffer;
   readonly compression: CompressionSetting | undefined;
   readonly sectorSize: number;
+  readonly isReproducible: boolean;
 }
 
-export function newSharedState(compression: CompressionSetting | undefined, sectorSize: number): SharedState {
+/** Each thread works this out for itself, since a function cannot be handed to another. */
+export function quickestSetting(
+  setting: CompressionSetting | undefined,
+  isReproducible: boolean,
+): CompressionSetting | undefined {
+  return setting?.type === Compression.ZSTD && !isReproducible ? { ...setting, encoder: systemZstd() } : setting;
+}
+
+export function newSharedState(
+  compression: CompressionSetting | undefined,
+  sectorSize: number,
+  isReproducible: boolean,
+): SharedState {
   const integers = (): Int32Array => new Int32Array(new SharedArrayBuffer(4 * (SLOTS + 1)));
   const positions = new Float64Array(new SharedArrayBuffer(8 * WRITE_SLOTS));
   const bytes = new SharedArrayBuffer(WRITE_SLOTS * WRITE_SLOT_SIZE + PIECE_SLOTS * MAX_COMPRESSED_EXTENT);
-  return { states: integers(), lengths: integers(), fds: integers(), positions, bytes, compression, sectorSize };
+  return {
+    states: integers(),
+    lengths: integers(),
+    fds: integers(),
+    positions,
+    bytes,
+    compression,
+    sectorSize,
+    isReproducible,
+  };
 }
 
 export function bytesOf({ bytes, lengths }: SharedState, slot: number): Buffer {
@@ -51,7 +74,7 @@ function perform(shared: SharedState, slot: number): boolean {
   if (slot < WRITE_SLOTS)
     return writeSync(shared.fds[slot] as number, data, 0, data.length, shared.positions[slot]) === data.length;
   const { bytes } = encodeSectors(data, shared.compression, shared.sectorSize);
-  if (bytes !== data) shared.lengths[slot] = bytes.copy(data);
+  if (bytes !== data) shared.lengths[slot] = data.subarray(0, bytes.length).fill(bytes).length;
   return true;
 }
 
@@ -82,7 +105,8 @@ export function collect(shared: SharedState, slot: number): boolean {
 }
 
 /** A helper's life. */
-export function serve(shared: SharedState): never {
+export function serve(given: SharedState): never {
+  const shared = { ...given, compression: quickestSetting(given.compression, given.isReproducible) };
   for (;;) {
     const posted = Atomics.load(shared.states, POSTED);
     if (!performNext(shared)) Atomics.wait(shared.states, POSTED, posted);
