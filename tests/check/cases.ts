@@ -376,6 +376,8 @@ export const CASES = [
   ["file-extent", /unknown compression/, extent("/data", { compression: 9 })],
   ["file-extent", /unknown encoding/, extent("/data", { encryption: 1 })],
   ["file-extent", /whole sectors/, extent("/data", { numBytes: 40_961n })],
+  ["file-extent", /EXTENT_DATA 2\) .* whole sectors/, (d, at) => d.moveItem(FS, at("/data").extent, { offset: 2n })],
+  ["file-extent", /whole sectors .*text/, extent("/text", { offset: 8n, ramBytes: 131_073n })],
   ["file-extent", /past the end/, extent("/data", { numBytes: 81_920n })],
   ["file-extent", /past the end of its/, extent("/data", { ramBytes: 4096n })],
   [
@@ -418,6 +420,7 @@ export const CASES = [
   ["root-item", /second generation 99/, root(256n, { generationV2: 99n })],
   ["root-item", /has the flags/, root(256n, { flags: 8n })],
   ["root-item", /top directory/, root(256n, { rootDirId: 7n })],
+  ["root-item", /has an offset/, (d) => d.moveItem(ROOT, rootKey(d, EXTENT), { offset: 7n })],
   ["root-item", /partly deleted/, root(256n, { dropProgress: makeKey(300, 1) })],
   ["root-item", /no known tree/, (d) => d.moveItem(ROOT, rootKey(d, 257n), { objectid: 2n ** 64n - 100n })],
   ["root-item", /the second for/, (d) => d.moveItem(ROOT, rootKey(d, 256n), { objectid: 257n })],

@@ -2,6 +2,7 @@ import { truncateSync } from "node:fs";
 import { join } from "node:path";
 import {
   BlockGroupFlag,
+  BlockHeader,
   ChunkHeader,
   cellOf,
   chunkKey,
@@ -16,12 +17,14 @@ import {
   makeKey,
   QgroupInfo,
   qgroupInfoKey,
+  RootItem,
+  sum,
   TreeId,
 } from "@btrfs-toolbox/core";
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, test, vi } from "vitest";
 import { fingerprint } from "../engine/images.ts";
 import { findingsIn } from "../support/check.ts";
-import { scratchDirectory } from "../support/cleanup.ts";
+import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { damage } from "../support/damage.ts";
 import { openForTest } from "../support/engine.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
@@ -237,6 +240,39 @@ describe("repair", () => {
     await mustInProcess(["rescue", "chunk-recover", "-y", images[0]]);
     expect(await findingsIn(images)).toEqual([]);
     expect(await filesIn(images)).toEqual(original);
+  });
+
+  test("moves a block that lies across two stripes", async () => {
+    const cause = (d) => {
+      const { filesystem } = d;
+      const { key, item } = filesystem.findRoot(256n);
+      const { start, length } = filesystem.volume.chunkAt(item.bytenr);
+      const bytenr = start + length - 2 ** 16 - 4096;
+      const { bytes } = filesystem.blocks.readCopy(item.bytenr, 0);
+      filesystem.volume.write(bytes, bytenr);
+      d.editBlock(bytenr, (block) => BlockHeader.set.bytenr(block.bytes, 0, bytenr));
+      d.setFields(1n, key, RootItem, { bytenr });
+      d.moveItem(2n, makeKey(item.bytenr, ItemType.METADATA_ITEM), { objectid: BigInt(bytenr) });
+    };
+    const images = await damaged(cause, await makeSpecimen("-n 16384", { fillers: 12 }));
+    expect((await check("--repair", "--force", images[0])).stderr).toMatch(/subvolume 256 lies across two stripes/);
+    expect(await findingsIn(images)).toEqual([]);
+    expect(await filesIn(images)).toEqual(original);
+  });
+
+  test("warns and waits without --force", async () => {
+    const images = await damaged(wrongLinkCount);
+    const before = fingerprint(images);
+    const waits = vi.spyOn(Atomics, "wait").mockImplementation(() => {
+      expect(fingerprint(images)).toBe(before);
+      return "timed-out";
+    });
+    defer(() => waits.mockRestore());
+    expect(await check("--repair", images[0])).toMatchObject({
+      status: 0,
+      stderr: expect.stringMatching(/WARNING:[\s\S]*--dry-run[\s\S]*--undo-file[\s\S]*10 seconds/),
+    });
+    expect(sum(waits.mock.calls, (call) => call[3])).toBe(10_000);
   });
 
   test("computes lost checksums only on request", async () => {

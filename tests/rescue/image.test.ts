@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { BlockHeader, ItemType, TreeId } from "@btrfs-toolbox/core";
+import { BlockHeader, ItemType, SuperFlag, TreeId } from "@btrfs-toolbox/core";
 import { beforeAll, expect, test } from "vitest";
 import { expectRefusal, fingerprint, imageOptions, superblockOf } from "../engine/images.ts";
 import { findingsIn, ownCheck } from "../support/check.ts";
@@ -95,6 +95,18 @@ describeWith(["kernel", "reference"], "btrfs-image", () => {
     const targets = images.map(() => newPath());
     await ours("-r", "-m", dump, ...targets);
     await expectWhole(targets, files);
+  });
+
+  test("Debian's tool refuses a dump with data by its magic number, and otherwise understands it", async () => {
+    const dump = await made(ours, "-d", single.images[0]);
+    expect(() => debians("-r", dump, newPath())).toThrow(/unrecognized header/);
+    const bytes = readFileSync(dump);
+    const magic = readFileSync(await made(ours, single.images[0])).subarray(0, 8);
+    for (let at = 0; at >= 0; at = bytes.indexOf("_DUmP_v1", at)) magic.copy(bytes, at);
+    writeFileSync(dump, bytes);
+    const restored = await made(debians, "-r", dump);
+    await damage(restored, (editor) => editor.setSuperblock({ flags: SuperFlag.WRITTEN }));
+    await expectWhole([restored], single.files);
   });
 
   test("other checksums survive, also in Debian's dumps, and so does a log", async () => {

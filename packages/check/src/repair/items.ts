@@ -12,6 +12,7 @@ import {
   InodeItem,
   type Item,
   ItemType,
+  type Key,
   MIN_KEY,
   Mode,
   minBigint,
@@ -78,7 +79,7 @@ export class ItemMender {
     const { key } = item;
     const data = Buffer.from(item.data);
     if (kind === "item") return withoutBadRecords(item, isRight);
-    if (kind === "file-extent") return this.mendExtent({ key, data });
+    if (kind === "file-extent") return this.mendExtent({ key: this.alignedKey(item, tree), data });
     if (kind === "inode-cache" || key.type !== ItemType.INODE_ITEM) return undefined;
     if (kind === "unknown-key") return key.offset === 0n ? undefined : { key: { ...key, offset: 0n }, data };
     const { mode, flags, generation, transid } = InodeItem.read(data);
@@ -93,6 +94,14 @@ export class ItemMender {
       flags: flags & ~UNKNOWN_INODE_FLAGS & ~(modeType(mode) === Mode.SYMLINK ? NOT_FOR_SYMLINKS : 0n),
     });
     return { key, data };
+  }
+
+  /** The nearest key that a file extent can have, unless another item has that. */
+  private alignedKey({ key, data }: Item, tree: bigint): Key {
+    const sector = BigInt(this.inspection.filesystem.sectorSize);
+    const nearest = BigInt.asUintN(64, ((key.offset + sector / 2n) / sector) * sector);
+    const aligned = { ...key, offset: InlineExtent.get.type(data) === FileExtentType.INLINE ? 0n : nearest };
+    return this.inspection.get(tree, aligned) ? key : aligned;
   }
 
   private mendExtent({ key, data }: Item): Item {
@@ -110,19 +119,19 @@ export class ItemMender {
       return { key, data };
     }
     const diskBytes = BigInt(readNumber(data, FIELD.diskNumBytes));
-    const [offset, stated] = [DiskExtent.get.offset(data), DiskExtent.get.numBytes(data)];
-    const sector = BigInt(sectorSize);
-    const numBytes = stated - (stated % sector);
+    const inSectors = (value: bigint): bigint => value - (value % BigInt(sectorSize));
+    const [offset, numBytes] = [inSectors(DiskExtent.get.offset(data)), inSectors(DiskExtent.get.numBytes(data))];
     if (readNumber(data, FIELD.diskBytenr) === 0) {
       DiskExtent.write(data, 0, { compression: 0, diskNumBytes: 0, offset: 0n, numBytes, ramBytes: numBytes });
       return { key, data };
     }
     // An unknown compression on an extent that decodes to its own size was none.
     const isRaw = isPlain || ramBytes === diskBytes;
-    const whole = isRaw ? diskBytes : ramBytes;
+    const whole = isRaw ? diskBytes : inSectors(ramBytes);
     const room = whole > offset ? whole - offset : 0n;
     DiskExtent.write(data, 0, {
       compression: isRaw ? 0 : compression,
+      offset,
       ramBytes: whole,
       numBytes: minBigint(numBytes || room, room),
     });

@@ -10,6 +10,7 @@ import {
   hasFlag,
   type Item,
   ItemType,
+  isFileTree,
   isSubvolumeId,
   MAX_LEVEL,
   MIN_KEY,
@@ -117,7 +118,8 @@ function rewriteTrees(
       const next = renewed.get(showKey(item.key));
       if (!next) return [];
       const data = RootItem.encode(next).subarray(0, item.data.length);
-      return [data.equals(item.data) ? item : { key: item.key, data }];
+      const key = isFileTree(item.key.objectid) ? item.key : { ...item.key, offset: 0n };
+      return [data.equals(item.data) && key.offset === item.key.offset ? item : { key, data }];
     });
   const tops = [TreeId.CHUNK_TREE, TreeId.ROOT_TREE].map((id) => {
     const edit = id === TreeId.ROOT_TREE ? renewItems : undefined;

@@ -2,7 +2,9 @@
 import {
   CompatRo,
   ItemType,
+  isFileTree,
   isSubvolumeId,
+  type Key,
   MAX_LEVEL,
   makeKey,
   ObjectId,
@@ -16,7 +18,8 @@ import type { Inspection } from "../inspection.ts";
 import type { Root } from "../walk/roots.ts";
 import { isKnownTree } from "./items.ts";
 
-function itemProblem({ maxGeneration }: Inspection, id: bigint, item: RootItem): string | undefined {
+function itemProblem({ maxGeneration }: Inspection, { objectid: id, offset }: Key, item: RootItem): string | undefined {
+  if (offset !== 0n && !isFileTree(id)) return "has an offset, and the kernel looks for it without one";
   for (const [name, generation] of Object.entries({
     generation: item.generation,
     "second generation": item.generationV2,
@@ -57,7 +60,7 @@ export function checkRootItems(inspection: Inspection, roots: readonly Root[]): 
       ? "is for no known tree"
       : isSecond
         ? "is the second for its tree"
-        : itemProblem(inspection, id, item);
+        : itemProblem(inspection, key, item);
     if (problem) inspection.reportItem("root-item", TreeId.ROOT_TREE, key, problem);
   }
   for (const id of absentTrees(inspection, roots)) {
