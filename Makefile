@@ -8,8 +8,11 @@ all: node_modules/.package-lock.json
 node_modules/.package-lock.json: package-lock.json
 	npm ci --ignore-scripts
 
-install: node_modules/.package-lock.json
-	node scripts/prepare.js
+# After make, it only reads the checkout, so that under sudo it leaves no file of root's there.
+dist/main.js: node_modules/.package-lock.json package.json scripts/build.js $(shell find packages -name '*.ts')
+	npm run --silent build
+
+install: dist/main.js
 	node scripts/install.js "$(DESTDIR)$(PREFIX)"
 
 lint: node_modules/.package-lock.json

@@ -1,4 +1,4 @@
-// Copies a prepared checkout under a prefix, with the packages that it needs at run time.
+// Copies a built checkout under a prefix, with the packages that it needs at run time.
 import { execFileSync } from "node:child_process";
 import { cpSync, existsSync, mkdirSync, readFileSync, realpathSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
@@ -24,7 +24,7 @@ rmSync(home, { recursive: true, force: true });
 for (const path of ["package.json", "LICENSE", "bin/btrfs", "bin/package.json", "dist", ...installed]) {
   cpSync(realpathSync(path), join(home, path), { recursive: true, verbatimSymlinks: true });
 }
-cpSync("dist/man", join(prefix, "share/man/man8"), { recursive: true });
+execFileSync(process.execPath, ["dist/write-manual.js", join(prefix, "share/man/man8")]);
 cpSync("Documentation", join(prefix, "share/doc/btrfs-toolbox"), { recursive: true });
 
 const script = (shell) => execFileSync(process.execPath, ["bin/btrfs", "completion", shell]);

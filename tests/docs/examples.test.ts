@@ -59,7 +59,10 @@ class Scene {
   }
 
   run(example) {
-    const script = example.replace(/(?<=\s)(\/mnt|\/dev\/\w+|\d{8}\b|--repair)/g, (word) => this.standIns.get(word) ?? word);
+    const script = example.replace(
+      /(?<=\s)(\/mnt|\/dev\/\w+|\d{8}\b|--repair)/g,
+      (word) => this.standIns.get(word) ?? word,
+    );
     // Tests may run as root: a path of this machine's own must never be acted on.
     for (const command of script.replace(/#.*/g, "").split(/[|\n]/)) {
       const known = [...this.standIns.values()];
