@@ -1,4 +1,5 @@
 // Filesystems that the kernel has aged, and the judges of what we make of them.
+
 import { closeSync, fsyncSync, mkdirSync, openSync, rmSync, writeFileSync, writeSync } from "node:fs";
 import { KiB, MiB } from "@btrfs-toolbox/core";
 import { expect } from "vitest";
@@ -6,8 +7,9 @@ import { ownCheck } from "../support/check.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { kernelScrub, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
-import { debian, formatted, noise } from "./support.ts";
+import { debian, formatted } from "./support.ts";
 
 export const naming = (images) => images.flatMap((image) => ["--image", image]);
 export const on = (images, ...args) => inProcess([...naming(images), ...args]);

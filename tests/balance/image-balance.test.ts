@@ -7,9 +7,10 @@ import { mustInProcess } from "../support/in-process.ts";
 import { blankImage, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
 import { aged, check, judge, judgeDegraded, mustOn, on } from "./aged.ts";
-import { debian, digests, flipByte, noise, positionsOf } from "./support.ts";
+import { debian, digests, flipByte, positionsOf } from "./support.ts";
 
 const chunksOf = (image, kind) =>
   debian("inspect-internal", "dump-tree", "-t", "chunk", image).match(new RegExp(`type ${kind}`, "g")).length;

@@ -6,9 +6,10 @@ import { mustInProcess } from "../support/in-process.ts";
 import { blankImage, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { aged, check, judge, judgeDegraded, mustOn, on } from "./aged.ts";
-import { debian, digests, flipByte, formatted, noise, positionsOf } from "./support.ts";
+import { debian, digests, flipByte, formatted, positionsOf } from "./support.ts";
 
 const spare = (size, name = "new.img") => blankImage(size, scratchDirectory(), name);
 const refusal = (message) => ({ status: 1, stderr: expect.stringMatching(message) });

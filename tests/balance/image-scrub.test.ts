@@ -5,9 +5,10 @@ import { openForTest } from "../support/engine.ts";
 import { whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
 import { aged, judge, mustOn, on } from "./aged.ts";
-import { debian, digests, flipByte, noise, positionsOf } from "./support.ts";
+import { debian, digests, flipByte, positionsOf } from "./support.ts";
 
 const MARKER = noise(MiB + 64, 201).subarray(MiB);
 const scrub = async (images, ...args) =>

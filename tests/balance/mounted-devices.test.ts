@@ -4,8 +4,9 @@ import { expect, test } from "vitest";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { attachLoop, blankImage, kernelScrub, mount, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { btrfs, mustBtrfs, mustRun, REFERENCE, run } from "../support/run.ts";
-import { debian, formatted, mounted, noise, spareDevice, started, until } from "./support.ts";
+import { debian, formatted, mounted, spareDevice, started, until } from "./support.ts";
 
 const profiles = (path) =>
   debian("filesystem", "df", path)

@@ -4,8 +4,9 @@ import { expect, test } from "vitest";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { kernelScrub, mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { btrfs, mustBtrfs, mustRun, REFERENCE } from "../support/run.ts";
-import { debian, flipByte, mounted, noise, positionsOf, started, until } from "./support.ts";
+import { debian, flipByte, mounted, positionsOf, started, until } from "./support.ts";
 
 function filled(count, size, options = ["-d", "raid1"]) {
   const found = mounted(count, options);

@@ -8,9 +8,10 @@ import { blankImage, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { forEachPowerCut, recordWrites } from "../support/power-cut.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { aged, check, mustOn } from "./aged.ts";
-import { flipByte, noise, positionsOf } from "./support.ts";
+import { flipByte, positionsOf } from "./support.ts";
 
 /** `BTRFS_EVERY_CUT=1` tries every flush, and not a sample. */
 const SAMPLE = process.env.BTRFS_EVERY_CUT ? {} : { most: 4, subsets: 1 };

@@ -1,5 +1,4 @@
 import { spawn } from "node:child_process";
-import { createCipheriv } from "node:crypto";
 import { closeSync, fstatSync, openSync, readFileSync, readSync, rmSync, writeSync } from "node:fs";
 import { setTimeout as pause } from "node:timers/promises";
 import { MiB } from "@btrfs-toolbox/core";
@@ -11,11 +10,6 @@ export const debian = (...args) => mustRun(REFERENCE.btrfs, args);
 
 /** Changes with any byte of the images. */
 export const digests = (images) => mustRun("cksum", images);
-
-/** Bytes that do not compress, and depend only on the seed. */
-export function noise(length, seed = 0) {
-  return createCipheriv("aes-128-ctr", Buffer.alloc(16, seed), Buffer.alloc(16)).update(Buffer.alloc(length));
-}
 
 export function formatted(count, size, options = []) {
   const images = blankImages(count, size);

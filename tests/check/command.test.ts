@@ -27,11 +27,11 @@ import { findingsIn } from "../support/check.ts";
 import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { damage } from "../support/damage.ts";
 import { openForTest } from "../support/engine.ts";
-import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
-import { imageOptions, keysFor, makeSpecimen, readableFiles } from "./specimen.ts";
+import { keysFor, makeSpecimen, readableFiles } from "./specimen.ts";
 
 let specimen = [];
 let original = {};

@@ -5,12 +5,11 @@ import { expect, test } from "vitest";
 import { findingsIn } from "../support/check.ts";
 import { damage } from "../support/damage.ts";
 import { openForTest } from "../support/engine.ts";
-import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { attachLoop, blankImage, blankImages, mount, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages } from "../support/power-cut.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { imageOptions } from "./specimen.ts";
 
 const SIZE = 300 * 2 ** 20;
 const shell = (top, script) => mustRun("bash", ["-ec", script], { cwd: top, env: { B: REFERENCE.btrfs } });

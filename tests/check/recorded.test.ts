@@ -1,10 +1,9 @@
 import { expect, test } from "vitest";
 import { findingsIn } from "../support/check.ts";
 import { CORPUS, RECORDED_FILESYSTEMS, recordedDevices, recordedText, transcript, unpack } from "../support/corpus.ts";
-import { inProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess } from "../support/in-process.ts";
 import { referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
-import { imageOptions } from "./specimen.ts";
 
 /** By the number at the start of a damaged image's name. */
 const REASONS = {

@@ -1,4 +1,5 @@
 // A small filesystem with one of everything, for the tests to damage.
+
 import { createHash } from "node:crypto";
 import { linkSync, mkdirSync, readdirSync, readFileSync, readlinkSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -26,11 +27,9 @@ import {
 import { openImage } from "@btrfs-toolbox/host";
 import { scratchDirectory } from "../support/cleanup.ts";
 import { openForTest } from "../support/engine.ts";
-import { mustInProcess } from "../support/in-process.ts";
+import { imageOptions, mustInProcess } from "../support/in-process.ts";
 import { blankImages } from "../support/kernel.ts";
-import { noise } from "../support/trees.ts";
-
-export const imageOptions = (images) => images.flatMap((image) => ["--image", image]);
+import { noise } from "../support/random.ts";
 
 function sourceTree(fillers) {
   const top = scratchDirectory();

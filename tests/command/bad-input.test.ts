@@ -5,7 +5,8 @@ import { beforeAll, expect, test } from "vitest";
 import { scratchDirectory } from "../support/cleanup.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { copyImages } from "../support/power-cut.ts";
-import { noise, plainTree } from "../support/trees.ts";
+import { noise } from "../support/random.ts";
+import { plainTree } from "../support/trees.ts";
 
 /** `@` stands for the device, and `%` for a directory to work in. */
 const ON_DEVICE = [

@@ -1,7 +1,8 @@
 // The options, and the combinations of commands, that no command's own tests reach.
+
 import { writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { debian, mounted, noise, spareDevice, until } from "../balance/support.ts";
+import { debian, mounted, spareDevice, until } from "../balance/support.ts";
 import { json, MiB, newImages, ours, theirs } from "../manage/support.ts";
 import { ownCheck } from "../support/check.ts";
 import { scratchDirectory } from "../support/cleanup.ts";
@@ -9,6 +10,7 @@ import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { blankImage, blankImages, kernelScrub, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { btrfs, mustRun } from "../support/run.ts";
 import { plainTree } from "../support/trees.ts";
 

@@ -1,4 +1,5 @@
 // Replays what btrfs-progs 6.19 printed for commands that change things.
+
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { defer, scratchDirectory } from "../support/cleanup.ts";
@@ -6,8 +7,8 @@ import { transcript } from "../support/corpus.ts";
 import { inProcess } from "../support/in-process.ts";
 import { attachLoop, blankImage, blankImages } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, run } from "../support/run.ts";
-import { noise } from "../support/trees.ts";
 
 const GiB = 2 ** 30;
 const UUID = /[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}/g;

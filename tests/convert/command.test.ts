@@ -4,9 +4,10 @@ import { expect, test } from "vitest";
 import { transcript } from "../support/corpus.ts";
 import { attachLoop, blankImage, mount, referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, PROJECT, REFERENCE, run } from "../support/run.ts";
 import { convert, digestOf, expectBtrfs, expectRefusal, roundTrip, tryConvert } from "./judge.ts";
-import { DEBUGFS, E2FSCK, fillExt, MKE2FS, makeExt, noise, patch, put, variety } from "./sources.ts";
+import { DEBUGFS, E2FSCK, fillExt, MKE2FS, makeExt, patch, put, variety } from "./sources.ts";
 
 const dump = (what, image, ...options) =>
   mustRun(REFERENCE.btrfs, ["inspect-internal", `dump-${what}`, ...options, image]);
@@ -83,7 +84,7 @@ describeWith(["kernel", "reference", MKE2FS], "options", () => {
 
   test("a block device, and a filesystem inside a disk image", async () => {
     const image = makeExt();
-    const expected = fillExt(image, (top) => put(top, "file", noise(1, 9000)));
+    const expected = fillExt(image, (top) => put(top, "file", noise(9000, 1)));
     const loop = attachLoop(image, ["--sector-size", "4096"]);
     await convert(loop.path);
     loop.detach();

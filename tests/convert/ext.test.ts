@@ -6,6 +6,7 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { convert, expectBtrfs, expectRefusal, roundTrip, SAVED } from "./judge.ts";
 import {
@@ -16,7 +17,6 @@ import {
   inExt,
   MKE2FS,
   makeExt,
-  noise,
   openForReading,
   put,
   readerManifest,
@@ -41,7 +41,7 @@ function followUp(image, expected) {
 /** Fills a filesystem to its last block with files of `size` bytes, and gives their paths. */
 function fillUp(top, size) {
   const paths = [];
-  const data = noise(0, size);
+  const data = noise(size, 0);
   try {
     for (;;) {
       data.writeUInt32LE(paths.length);
@@ -86,7 +86,7 @@ describeWith(["kernel", "reference", MKE2FS], "converting ext and rolling back",
   test("leaves data where it is, shares it with the image, and keeps a valid original there", async () => {
     const image = makeExt();
     const place = (top) => /^ +0: +0\.\. +\d+: +(\d+)/m.exec(mustRun("/sbin/filefrag", ["-sv", join(top, "big")]))[1];
-    const expected = fillExt(image, (top) => put(top, "big", noise(1, MiB)));
+    const expected = fillExt(image, (top) => put(top, "big", noise(MiB, 1)));
     const before = inExt(image, place);
     await roundTrip(image, expected, [], (top) => {
       const saved = join(top, "ext2_saved/image");
@@ -151,7 +151,7 @@ describeWith(["kernel", "reference", MKE2FS], "converting ext and rolling back",
       shell("sync -f .", top);
       for (const path of paths.filter((_, index) => index % 2)) rmSync(path);
       shell("sync -f .", top);
-      put(top, "scattered", noise(1, 6 * MiB));
+      put(top, "scattered", noise(6 * MiB, 1));
     });
     await roundTrip(image, expected);
   });
@@ -160,7 +160,7 @@ describeWith(["kernel", "reference", MKE2FS], "converting ext and rolling back",
     const image = makeExt("-N 600000 -J size=16 -O ^resize_inode,sparse_super2 -G 1024", 4096 * GiB);
     const far = 3000 * GiB;
     const expected = fillExt(image, (top) => {
-      for (let index = 0; index < 20; index++) put(top, `${index}/file`, noise(index, 9000));
+      for (let index = 0; index < 20; index++) put(top, `${index}/file`, noise(9000, index));
     });
     inExt(image, (top) => put(top, "huge", "end", far));
     await convert(image);

@@ -4,16 +4,17 @@ import { describe, expect, test, vi } from "vitest";
 import { referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
 import { convert, digestOf, expectBtrfs, rememberBlocks, tryConvert } from "./judge.ts";
-import { E2FSCK, fillExt, MKE2FS, makeExt, noise, openForReading, patch, put, recordedReiserfs } from "./sources.ts";
+import { E2FSCK, fillExt, MKE2FS, makeExt, openForReading, patch, put, recordedReiserfs } from "./sources.ts";
 
 const [RECORD, FLIP] = [512, 1024];
 
 function ext() {
   const image = makeExt("-J size=4,location=62M -N 200", 80 * MiB);
-  patch(image, 0, noise("boot", 1024));
-  fillExt(image, (top) => put(top, "file", noise(1, 100_000)));
+  patch(image, 0, noise(1024, "boot"));
+  fillExt(image, (top) => put(top, "file", noise(100_000, 1)));
   return image;
 }
 
@@ -105,7 +106,7 @@ describeWith(["kernel", "reference", MKE2FS], "interruptions", () => {
     const image = ext();
     const recording = await recordWrites([image], () => convert(image));
     const cut = killedAt(recording, writesOf(recording).findIndex(isFlip));
-    const expected = fillExt(cut, (top) => put(top, "later", noise(2, 30 * MiB)));
+    const expected = fillExt(cut, (top) => put(top, "later", noise(30 * MiB, 2)));
     await convert(cut);
     expectBtrfs(cut, expected);
     await convert("-r", cut);

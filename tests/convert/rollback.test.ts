@@ -5,18 +5,19 @@ import { expect, test } from "vitest";
 import { blankImage, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE, run } from "../support/run.ts";
 import { convert, expectRefusal, rememberBlocks } from "./judge.ts";
-import { E2FSCK, fillExt, inExt, MKE2FS, makeExt, noise, patch, put } from "./sources.ts";
+import { E2FSCK, fillExt, inExt, MKE2FS, makeExt, patch, put } from "./sources.ts";
 
 const btrfs = (...args) => mustRun(REFERENCE.btrfs, args);
 
 /** With a boot loader, and with its journal where btrfs has its second superblock. */
 function source() {
   const image = makeExt("-J size=4,location=62M", 300 * MiB);
-  patch(image, 0, noise("boot", 1024));
+  patch(image, 0, noise(1024, "boot"));
   const expected = fillExt(image, (top) => {
-    for (let index = 0; index < 20; index++) put(top, `files/${index}`, noise(index, index * 9000));
+    for (let index = 0; index < 20; index++) put(top, `files/${index}`, noise(index * 9000, index));
   });
   return { image, expected, expectOriginal: rememberBlocks(image) };
 }
@@ -25,7 +26,7 @@ function useHeavily(top) {
   put(top, "files/19", "overwritten", 5000);
   for (let index = 0; index < 10; index++) rmSync(join(top, `files/${index}`));
   mustRun("sync", ["-f", top]);
-  put(top, "new", noise("new", 20 * MiB));
+  put(top, "new", noise(20 * MiB, "new"));
   mustRun("fstrim", [top]);
 }
 
@@ -80,7 +81,7 @@ describeWith(["kernel", "reference", MKE2FS], "rolling back", () => {
     mustRun(REFERENCE.mkfs, [image]);
     whileMounted(image, (top) => {
       btrfs("subvolume", "create", join(top, "ext2_saved"));
-      put(top, "ext2_saved/image", noise(1, 100_000));
+      put(top, "ext2_saved/image", noise(100_000, 1));
     });
     await expectRefusal(image, ["-r"], /never converted/);
   });

@@ -1,4 +1,5 @@
 // Filesystems to convert, and what our readers see in them.
+
 import { createHash } from "node:crypto";
 import {
   chmodSync,
@@ -21,6 +22,7 @@ import { openDevice } from "@btrfs-toolbox/host";
 import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { blankImage, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, PROJECT } from "../support/run.ts";
 
 export const MKE2FS = "/sbin/mke2fs";
@@ -32,10 +34,6 @@ export const FORENSICS_SAMPLE = "/usr/share/forensics-samples/fs.ext4.xz";
 
 const words = (text) => text.split(" ").filter(Boolean);
 const digest = (bytes) => createHash("sha1").update(bytes).digest("hex").slice(0, 16);
-
-/** The same bytes for the same seed, without zeros or repeats. */
-export const noise = (seed, length) =>
-  length === 0 ? Buffer.alloc(0) : createHash("shake128", { outputLength: length }).update(String(seed)).digest();
 
 export function makeExt(options = "", size = 160 * MiB) {
   const image = blankImage(size);
@@ -81,7 +79,7 @@ export function variety(top) {
   for (let index = 0; index < 400; index++) put(top, `hashed/${"e".repeat(index % 90)}${index}`, noise(index, index));
   for (let index = 0; index < 400; index += 7) rmSync(join(top, `hashed/${"e".repeat(index % 90)}${index}`));
   for (let index = 0; index < 5; index++) put(top, `few/name-${index}`, "x");
-  for (let index = 0; index < 400; index++) put(top, "sparse/comb", noise(index, 100), index * 8192);
+  for (let index = 0; index < 400; index++) put(top, "sparse/comb", noise(100, index), index * 8192);
   truncateSync(put(top, "sparse/tail-hole", "x"), 3 * MiB + 1);
   put(top, "sparse/head-hole", "y", 5 * MiB + 13);
   writeFileSync(Buffer.from(`${top}/latin1-\xe9\n`, "latin1"), "n");

@@ -3,7 +3,7 @@ import { openImage } from "@btrfs-toolbox/host";
 import { expect, vi } from "vitest";
 import { ownCheck } from "../support/check.ts";
 import { defer } from "../support/cleanup.ts";
-import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { blankImages, referenceCheck } from "../support/kernel.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 import { describeWithEngine } from "./model/engine-driver.ts";
@@ -17,7 +17,6 @@ export function referenceImages(options = "", { devices = 1, size = 300 * MiB } 
   return images;
 }
 
-export const imageOptions = (images) => images.flatMap((image) => ["--image", image]);
 export const on = (images, ...args) => mustInProcess([...imageOptions(images), ...args]);
 
 export async function inspect(images, look) {

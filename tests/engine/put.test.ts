@@ -12,24 +12,15 @@ import { join } from "node:path";
 import { openDevice } from "@btrfs-toolbox/host";
 import { expect, test, vi } from "vitest";
 import { defer, scratchDirectory } from "../support/cleanup.ts";
-import { inProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess } from "../support/in-process.ts";
 import { attachLoop, kernelScrub, mount, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages } from "../support/power-cut.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { noise, plainTree, variedTree } from "../support/trees.ts";
-import {
-  bothCheckers,
-  expectRefusal,
-  filesOf,
-  fingerprint,
-  imageOptions,
-  MiB,
-  on,
-  referenceImages,
-  superblockOf,
-} from "./images.ts";
+import { plainTree, variedTree } from "../support/trees.ts";
+import { bothCheckers, expectRefusal, filesOf, fingerprint, MiB, on, referenceImages, superblockOf } from "./images.ts";
 
 const refuses = (images, args, message) => expectRefusal(images, [...imageOptions(images), ...args], message);
 const pathsOf = async (images) => (await filesOf(images)).map((line) => line.split(" ")[0]);

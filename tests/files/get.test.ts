@@ -1,18 +1,18 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { scratchDirectory } from "../support/cleanup.ts";
-import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { newPath, scratchDirectory } from "../support/cleanup.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
 import { btrfs, LAUNCHER, mustRun, REFERENCE, run } from "../support/run.ts";
-import { asImages, EVERY_KIND, imageOf, kernelImages, newPath, shell, writeFiles } from "./support.ts";
+import { EVERY_KIND, imageOf, kernelImages, shell, writeFiles } from "./support.ts";
 
 describeWith(["kernel", "reference", "setfacl", "bsdtar", "setpriv"], "files that the kernel wrote", () => {
   let image = "";
   let expected = [];
   let listed = "";
-  const on = (...args) => [...asImages(image), ...args];
+  const on = (...args) => [...imageOptions(image), ...args];
   const unpack = (bytes, ...reader) => {
     const directory = scratchDirectory();
     mustRun(reader[0], [...reader.slice(1), "-xpf", "-", "-C", directory], {
@@ -136,7 +136,7 @@ describeWith(["kernel", "reference", "setfacl", "bsdtar", "setpriv"], "files tha
     const descend = (step) => `for i in {1..30}; do ${step}; cd ${name}; done`;
     const deep = kernelImages((top) => shell(`${descend(`mkdir ${name}`)}; echo end > a; ln a b`, top));
     const copy = newPath();
-    await mustInProcess([...asImages(deep), "get", "/", copy]);
+    await mustInProcess([...imageOptions(deep), "get", "/", copy]);
     expect(shell(`${descend(":")}; cat b; stat -c %h a`, copy)).toBe("end\n2\n");
   });
 });

@@ -2,18 +2,19 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { cellOf, locateCell, TreeId } from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
-import { scratchDirectory } from "../support/cleanup.ts";
+import { newPath, scratchDirectory } from "../support/cleanup.ts";
 import { damage } from "../support/damage.ts";
-import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { attachLoop, blankImage, mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { asImages, dataAddress, imageOf, kernelImages, MiB, newPath, noise, shell, writeFiles } from "./support.ts";
+import { dataAddress, imageOf, kernelImages, MiB, shell, writeFiles } from "./support.ts";
 
-const DATA = noise("data", 700_000);
+const DATA = noise(700_000, "data");
 const refusal = (message) => ({ status: 1, stderr: expect.stringMatching(new RegExp(`^ERROR: .*${message}.*\n$`)) });
-const list = (images, ...options) => inProcess([...asImages(images), ...options, "ls"]);
-const readsData = async (images) => (await inProcess([...asImages(images), "cat", "/data"])).bytes.equals(DATA);
+const list = (images, ...options) => inProcess([...imageOptions(images), ...options, "ls"]);
+const readsData = async (images) => (await inProcess([...imageOptions(images), "cat", "/data"])).bytes.equals(DATA);
 
 /** `layout` is sfdisk's script. Each of `starts`, in MiB, gets a filesystem with one file named after it. */
 function diskWith(layout, starts) {
@@ -50,7 +51,7 @@ describeWith(["reference", "/sbin/sfdisk"], "whole-disk images", () => {
       ["restore", "-l"],
       ["restore", newPath()],
     ]) {
-      await mustInProcess([...asImages(disk), ...args]);
+      await mustInProcess([...imageOptions(disk), ...args]);
     }
     zero(disk, (8 * MiB + 65536) / 512);
     expect(await list(disk)).toMatchObject(refusal("but copy 1 is good"));
@@ -160,7 +161,7 @@ describeWith(["kernel", "reference"], "arrays that the kernel wrote", () => {
     expect((await inProcess(["ins", "dump-tree", "--noscan", first])).stderr).toContain("device 2 is missing");
     expect(await list([first, images[0]])).toMatchObject(refusal("are both device 1"));
     const copy = newPath();
-    await mustInProcess([...asImages(images), "restore", images[1], copy]);
+    await mustInProcess([...imageOptions(images), "restore", images[1], copy]);
     expect(readFileSync(join(copy, "data")).equals(DATA)).toBe(true);
     expect(await inProcess(["restore", "-l", images[0], "--image", imageOf({})])).toMatchObject(
       refusal("is not a device of"),

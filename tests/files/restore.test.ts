@@ -10,14 +10,15 @@ import {
   TreeId,
 } from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
-import { scratchDirectory } from "../support/cleanup.ts";
+import { newPath, scratchDirectory } from "../support/cleanup.ts";
 import { damage } from "../support/damage.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustBtrfs } from "../support/run.ts";
-import { dataAddress, imageOf, inodeAt, kernelImages, newPath, noise, shell, writeFiles } from "./support.ts";
+import { dataAddress, imageOf, inodeAt, kernelImages, shell, writeFiles } from "./support.ts";
 
-const BIG = noise("big", 40_000);
+const BIG = noise(40_000, "big");
 const FILES = { "a/big": BIG, "a/small": "small", "B/other": "other" };
 const FS = TreeId.FS_TREE;
 
@@ -72,7 +73,7 @@ describeWith(["reference"], "restore's options", () => {
 
   test("thousands of files, which a second thread helps to make, all arrive", () => {
     const many = Object.fromEntries(
-      Array.from({ length: 3000 }, (_, index) => [`d${index % 7}/${index}`, noise(`${index}`, index * 2)]),
+      Array.from({ length: 3000 }, (_, index) => [`d${index % 7}/${index}`, noise(index * 2, `${index}`)]),
     );
     const to = newPath();
     expect(mustBtrfs(["restore", imageOf(many), to])).toContain("Restored 3000 files");

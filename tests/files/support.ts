@@ -1,4 +1,3 @@
-import { createHash } from "node:crypto";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { fileExtents, resolvePath } from "@btrfs-toolbox/core";
@@ -7,9 +6,6 @@ import { blankImage, blankImages, whileMounted } from "../support/kernel.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 
 export const MiB = 2 ** 20;
-export const noise = (seed, length) => createHash("shake128", { outputLength: length }).update(seed).digest();
-export const asImages = (images) => [images].flat().flatMap((image) => ["--image", image]);
-export const newPath = () => join(scratchDirectory(), "out");
 export const shell = (script, cwd) => mustRun("bash", ["-euc", script], { cwd });
 
 export function writeFiles(top, files) {

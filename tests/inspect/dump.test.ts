@@ -12,16 +12,18 @@ import {
 } from "@btrfs-toolbox/core";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
-import { dataAddress, imageOf, inodeAt, kernelImages, newPath, noise, shell } from "../files/support.ts";
+import { dataAddress, imageOf, inodeAt, kernelImages, shell } from "../files/support.ts";
+import { newPath } from "../support/cleanup.ts";
 import { damage } from "../support/damage.ts";
 import { openForTest } from "../support/engine.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
 
 const FS = TreeId.FS_TREE;
 const MANY = Object.fromEntries(
-  Array.from({ length: 60 }, (_, index) => [`dir/secret-${index}`, noise(`${index}`, 300 * index)]),
+  Array.from({ length: 60 }, (_, index) => [`dir/secret-${index}`, noise(300 * index, `${index}`)]),
 );
 const manyFiles = () => imageOf(MANY, "ln -s dir link", ["-n", "4096"]);
 const dump = (...args) => inProcess(["ins", "dump-tree", ...args]);
@@ -112,7 +114,7 @@ describeWith(["kernel", "reference"], "beside Debian's btrfs-progs", () => {
 
 describeWith(["reference"], "btrfs-map-logical", () => {
   test("it maps as Debian's does, and copies the bytes out", async () => {
-    const data = noise("data", 40960);
+    const data = noise(40960, "data");
     const image = imageOf({ data }, "", ["-d", "dup"]);
     const start = dataAddress(await openForTest(image), "data");
     const map = (...args) => inProcess([...args, image], { program: "btrfs-map-logical" });

@@ -1,8 +1,8 @@
 import { dirname } from "node:path";
 import { expect, test } from "vitest";
-import { asImages, newPath } from "../files/support.ts";
+import { newPath } from "../support/cleanup.ts";
 import { CORPUS, RECORDED_FILESYSTEMS, recordedDevices, recordedText, transcript } from "../support/corpus.ts";
-import { inProcess, mustInProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { describeWith } from "../support/needs.ts";
 import { mustRun } from "../support/run.ts";
 
@@ -24,13 +24,13 @@ describeWith(["corpus", "root", "python3"], "what btrfs-progs 6.19 printed for f
     expect(runs).toHaveLength(3);
     for (const { command, stdout, stderr, status } of runs) {
       const [program, ...args] = command.split(" ").slice(0, -1);
-      const ours = await inProcess([...args, devices[0], ...asImages(devices.slice(1))], { program });
+      const ours = await inProcess([...args, devices[0], ...imageOptions(devices.slice(1))], { program });
       expect([untimed(ours.stdout), ours.stderr, ours.status]).toEqual([untimed(stdout), stderr, status]);
     }
 
     for (const present of [devices, ...(name in LOSABLE ? [devices.slice(LOSABLE[name])] : [])]) {
       const copy = newPath();
-      await mustInProcess([...asImages(present), "get", "/home", copy]);
+      await mustInProcess([...imageOptions(present), "get", "/home", copy]);
       expect(mustRun("python3", [`${CORPUS}/tools/manifest`, copy])).toBe(recorded("home.manifest.xz"));
     }
   });

@@ -1,11 +1,13 @@
 // Throws, aborts, failing devices and misuse.
+
 import { createReadStream, existsSync, readdirSync, writeFileSync } from "node:fs";
 import { Readable } from "node:stream";
 import { buffer } from "node:stream/consumers";
 import { beforeAll, describe, expect, test } from "vitest";
 import { scratchDirectory } from "../support/cleanup.ts";
+import { noise } from "../support/random.ts";
 import { run } from "../support/run.ts";
-import { noise, plainTree } from "../support/trees.ts";
+import { plainTree } from "../support/trees.ts";
 import {
   digest,
   expectCode,

@@ -1,4 +1,5 @@
 // What the library writes, judged by the kernel and Debian's tools; and what they write, read by it.
+
 import {
   createReadStream,
   createWriteStream,
@@ -15,8 +16,9 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { blankImage, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { noise, plainTree, variedTree } from "../support/trees.ts";
+import { plainTree, variedTree } from "../support/trees.ts";
 import { library, MiB, madeImage, newPath, opened, slowDevice } from "./support.ts";
 
 const { convert, makeFilesystem, memoryDevice, nameBytes, rollBack } = library;

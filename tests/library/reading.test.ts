@@ -5,8 +5,8 @@ import { beforeAll, expect, test } from "vitest";
 import { nameText } from "../../packages/btrfs/src/library/names.ts";
 import { scratchDirectory } from "../support/cleanup.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
-import { noise } from "../support/trees.ts";
 import { expectCode, library, MiB, madeImage, newPath, opened } from "./support.ts";
 
 const { formatBalanceFilter, nameBytes, parseBalanceFilter } = library;

@@ -6,20 +6,9 @@ import { defer, scratchDirectory } from "../support/cleanup.ts";
 import { recordedText } from "../support/corpus.ts";
 import { attachLoop, blankImage, blankImages, mount, referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
-import {
-  digestOf,
-  expectRefusal,
-  MiB,
-  mkfs,
-  mustMkfs,
-  noise,
-  put,
-  summaryOf,
-  treeOf,
-  UUID,
-  withEngine,
-} from "./support.ts";
+import { digestOf, expectRefusal, MiB, mkfs, mustMkfs, put, summaryOf, treeOf, UUID, withEngine } from "./support.ts";
 
 function openForReading(image) {
   const device = openDevice(image);

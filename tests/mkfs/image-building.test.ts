@@ -6,21 +6,9 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { blankImage, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import {
-  digestOf,
-  imageOf,
-  MiB,
-  mustMkfs,
-  newImage,
-  noise,
-  prose,
-  put,
-  summaryOf,
-  treeOf,
-  UUID,
-  usedBy,
-} from "./support.ts";
+import { digestOf, imageOf, MiB, mustMkfs, newImage, prose, put, summaryOf, treeOf, UUID, usedBy } from "./support.ts";
 
 const EPOCH = 1_600_000_000;
 

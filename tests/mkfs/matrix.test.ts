@@ -5,8 +5,9 @@ import { ownCheck } from "../support/check.ts";
 import { attachLoop, blankImage, blankImages, kernelScrub, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { imageOf, MiB, mustMkfs, noise, put, summaryOf, variedTree } from "./support.ts";
+import { imageOf, MiB, mustMkfs, put, summaryOf, variedTree } from "./support.ts";
 
 describeWith(["kernel", "reference"], "every layout", () => {
   let source = "";

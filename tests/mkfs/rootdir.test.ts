@@ -8,6 +8,7 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { blankImage, mount, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustBtrfs, mustRun, REFERENCE } from "../support/run.ts";
 import {
   COLLIDING,
@@ -20,7 +21,6 @@ import {
   mkfs,
   mustMkfs,
   newImage,
-  noise,
   prose,
   put,
   summaryOf,

@@ -8,6 +8,7 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
+import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
 
 export const MiB = 2 ** 20;
@@ -20,7 +21,6 @@ export const mustMkfs = (args, options) => mustInProcess(args, { program: "mkfs.
 export const newImage = () => join(scratchDirectory(), "new.img");
 export const digestOf = (path) => createHash("sha1").update(fs.readFileSync(path)).digest("hex");
 
-export const noise = (length, seed = "") => createHash("shake128", { outputLength: length }).update(seed).digest();
 export const prose = (length, seed = "") => Buffer.alloc(length, `${noise(150, seed).toString("hex")} and so on\n`);
 
 /** Makes a new image, and gives its path. */

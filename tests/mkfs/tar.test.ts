@@ -7,7 +7,7 @@ import { scratchDirectory } from "../support/cleanup.ts";
 import { blankImage, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
-import { seededRandom } from "../support/random.ts";
+import { noise, seededRandom } from "../support/random.ts";
 import { LAUNCHER, mustRun, REFERENCE, run } from "../support/run.ts";
 import {
   digestOf,
@@ -19,7 +19,6 @@ import {
   mkfs,
   mustMkfs,
   newImage,
-  noise,
   prose,
   put,
   summaryOf,

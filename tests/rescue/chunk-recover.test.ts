@@ -6,7 +6,7 @@ import { damage } from "../support/damage.ts";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
-import { noise } from "../support/trees.ts";
+import { noise } from "../support/random.ts";
 import { expectWhole, filled, MiB, overwrite } from "./support.ts";
 
 const recover = (args, input) => inProcess(["rescue", "chunk-recover", ...args], { input });

@@ -11,7 +11,7 @@ import { inProcess, mustInProcess } from "../support/in-process.ts";
 import { referenceCheck, whileMounted } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
 import { copyImages, forEachPowerCut, recordWrites } from "../support/power-cut.ts";
-import { noise } from "../support/trees.ts";
+import { noise } from "../support/random.ts";
 import { expectWhole, filled, MiB, SECRET, WITH_OLD_CACHE } from "./support.ts";
 
 /** Runs a command dry, undone, cut off and for good. Gives what it printed. */

@@ -5,8 +5,8 @@ import { referenceImages } from "../engine/images.ts";
 import { ownCheck } from "../support/check.ts";
 import { referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";
-import { noise } from "../support/trees.ts";
 
 export const MiB = 2 ** 20;
 /** The kernel writes the old free space cache only for block groups of 100 MiB and more. */

@@ -38,3 +38,6 @@ export function scratchDirectory() {
   defer(() => mustRun("rm", ["-rf", "--one-file-system", directory]));
   return directory;
 }
+
+/** A path at which nothing is yet. */
+export const newPath = (name = "file") => join(scratchDirectory(), name);

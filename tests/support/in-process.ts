@@ -31,3 +31,5 @@ export async function mustInProcess(args, options) {
   if (status !== 0) throw new Error(`${args.join(" ")} ended with ${status}\n${stdout}${stderr}`);
   return stdout;
 }
+
+export const imageOptions = (images) => [images].flat().flatMap((image) => ["--image", image]);

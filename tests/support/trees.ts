@@ -1,13 +1,8 @@
 import { chmodSync, chownSync, linkSync, mkdirSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { scratchDirectory } from "./cleanup.ts";
-import { seededRandom } from "./random.ts";
+import { noise } from "./random.ts";
 import { mustRun } from "./run.ts";
-
-export function noise(length, seed = 1) {
-  const random = seededRandom(seed);
-  return Buffer.from(Uint32Array.from({ length: Math.ceil(length / 4) }, () => random() * 2 ** 32).buffer, 0, length);
-}
 
 /** A directory of `count` files, inline and not, compressible and not. */
 export function plainTree(count = 40, seed = 1) {

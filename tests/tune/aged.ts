@@ -1,6 +1,6 @@
 import { cpSync, rmSync } from "node:fs";
-import { imageOptions, referenceImages } from "../engine/images.ts";
-import { mustInProcess } from "../support/in-process.ts";
+import { referenceImages } from "../engine/images.ts";
+import { imageOptions, mustInProcess } from "../support/in-process.ts";
 import { whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { mustRun, REFERENCE } from "../support/run.ts";

@@ -6,13 +6,12 @@ import {
   commitInSteps,
   expectRefusal,
   filesOf,
-  imageOptions,
   inspect,
   on,
   referenceImages,
   superblockOf,
 } from "../engine/images.ts";
-import { inProcess } from "../support/in-process.ts";
+import { imageOptions, inProcess } from "../support/in-process.ts";
 import { attachLoop, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";

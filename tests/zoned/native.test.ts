@@ -11,7 +11,7 @@ import { damage } from "../support/damage.ts";
 import { blankImage, referenceCheck, whileMounted } from "../support/kernel.ts";
 import { manifest } from "../support/manifest.ts";
 import { describeWith } from "../support/needs.ts";
-import { noise } from "../support/trees.ts";
+import { noise } from "../support/random.ts";
 import { Drive, MiB, ZONE } from "./drive.ts";
 import { expectRefusal, on, tool, treeWith, tryOn, tryTool } from "./support.ts";
 

@@ -2,7 +2,8 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { inProcess, mustInProcess } from "../support/in-process.ts";
-import { noise, plainTree } from "../support/trees.ts";
+import { noise } from "../support/random.ts";
+import { plainTree } from "../support/trees.ts";
 
 const words = (line) => line.split(" ").filter(Boolean);
 const withImages = (images, line) => [...[images].flat().flatMap((image) => ["--image", image]), ...words(line)];

@@ -32,18 +32,17 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   "device add": () => import("@btrfs-toolbox/balance/commands/device-change"),
   "device remove": () => import("@btrfs-toolbox/balance/commands/device-change"),
 
+  "device ready": () => import("@btrfs-toolbox/manage/commands/device-scan"),
+  "device scan": () => import("@btrfs-toolbox/manage/commands/device-scan"),
+  "device stats": () => import("@btrfs-toolbox/manage/commands/device-stats"),
+  "device usage": () => import("@btrfs-toolbox/manage/commands/device-usage"),
+
   // filesystem
   "filesystem defragment": () => import("@btrfs-toolbox/balance/commands/defragment"),
   "filesystem resize": () => import("@btrfs-toolbox/balance/commands/resize"),
-  "device ready": () => import("@btrfs-toolbox/manage/commands/device-scan"),
-  "device scan": () => import("@btrfs-toolbox/manage/commands/device-scan"),
-  "device stats": () => import("@btrfs-toolbox/manage/commands/device-reports"),
-  "device usage": () => import("@btrfs-toolbox/manage/commands/device-reports"),
-
-  // filesystem
   "filesystem commit-stats": () => import("@btrfs-toolbox/manage/commands/filesystem-commit"),
-  "filesystem df": () => import("@btrfs-toolbox/manage/commands/filesystem-space"),
-  "filesystem du": () => import("@btrfs-toolbox/manage/commands/filesystem-space"),
+  "filesystem df": () => import("@btrfs-toolbox/manage/commands/filesystem-df"),
+  "filesystem du": () => import("@btrfs-toolbox/manage/commands/filesystem-du"),
   "filesystem label": () => import("@btrfs-toolbox/manage/commands/filesystem-label"),
   "filesystem mkswapfile": () => import("@btrfs-toolbox/manage/commands/swapfile"),
   "filesystem show": () => import("@btrfs-toolbox/manage/commands/filesystem-show"),
@@ -108,7 +107,7 @@ export const COMMANDS: Readonly<Record<string, Loader>> = {
   // subvolume
   "subvolume create": () => import("@btrfs-toolbox/manage/commands/subvolume-change"),
   "subvolume delete": () => import("@btrfs-toolbox/manage/commands/subvolume-delete"),
-  "subvolume find-new": () => import("@btrfs-toolbox/manage/commands/subvolume-show"),
+  "subvolume find-new": () => import("@btrfs-toolbox/manage/commands/subvolume-find-new"),
   "subvolume get-default": () => import("@btrfs-toolbox/manage/commands/subvolume-show"),
   "subvolume list": () => import("@btrfs-toolbox/manage/commands/subvolume-list"),
   "subvolume set-default": () => import("@btrfs-toolbox/manage/commands/subvolume-change"),

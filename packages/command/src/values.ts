@@ -1,4 +1,4 @@
-import { parseUuid, showName } from "@btrfs-toolbox/core";
+import { parseUuid, showName, U64_MAX } from "@btrfs-toolbox/core";
 import { usageError } from "./failure.ts";
 
 /** How the bytes of an operand, or of an option's value, become a value. */
@@ -9,8 +9,6 @@ export interface ValueType<T> {
   /** `subject` names the option or operand, for errors. */
   parse(bytes: Buffer, subject: string): T;
 }
-
-const U64_MAX = 2n ** 64n - 1n;
 
 /** A type with its own parser, which gives undefined for text that is not `expected`, or throws its own error. */
 export function custom<T>(placeholder: string, expected: string, read: (text: string) => T | undefined): ValueType<T> {

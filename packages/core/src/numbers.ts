@@ -39,3 +39,8 @@ export function bisect(length: number, isPast: (index: number) => boolean): numb
   }
   return low;
 }
+
+/** Each byte equals the next, and the first is zero: one native comparison, with no buffer of zeros to keep. */
+export function isZero(bytes: Uint8Array): boolean {
+  return !bytes[0] && Buffer.compare(bytes.subarray(0, -1), bytes.subarray(1)) === 0;
+}

@@ -1,15 +1,6 @@
 // The headers of a pax archive: ustar's, and before it an extended one for whatever that cannot hold.
 import { isUtf8 } from "node:buffer";
-import {
-  alignUp,
-  damaged,
-  type FileAttributes,
-  struct,
-  type Timestamp,
-  u16,
-  u32,
-  type Xattr,
-} from "@btrfs-toolbox/core";
+import { alignUp, type FileAttributes, type Timestamp } from "@btrfs-toolbox/core";
 
 export const TAR_BLOCK = 512;
 
@@ -83,7 +74,7 @@ function ustarHeader({ path, type, attributes, size, link }: Omit<Member, "recor
   return header;
 }
 
-const asText = (part: string | Buffer): string => (typeof part === "string" ? part : part.toString("latin1"));
+export const asText = (part: string | Buffer): string => (typeof part === "string" ? part : part.toString("latin1"));
 
 /** As Latin-1 text. The length counts its own digits. */
 function recordText([key, value]: PaxRecord): string {
@@ -117,35 +108,4 @@ export function memberHeaders(member: Member): Buffer {
   const body = Buffer.from(all.map(recordText).join(""), "latin1");
   const extended = ustarHeader({ path: EXTENDED_NAME, type: "x", attributes, size: BigInt(body.length) });
   return Buffer.concat([extended, body, paddingAfter(body.length), ustarHeader(member)]);
-}
-
-const AclEntry = struct({ tag: u16, permissions: u16, id: u32 });
-const ACL_TAGS: Readonly<Record<number, string>> = {
-  1: "user:",
-  2: "user:#",
-  4: "group:",
-  8: "group:#",
-  16: "mask:",
-  32: "other:",
-};
-const ACL_KEYS = new Map([
-  ["system.posix_acl_access", "SCHILY.acl.access"],
-  ["system.posix_acl_default", "SCHILY.acl.default"],
-]);
-
-function aclText(value: Buffer): string {
-  const entries: string[] = [];
-  for (let at = u32.size; at < value.length; at += AclEntry.size) {
-    const { tag, permissions, id } = AclEntry.read(value, at);
-    const who = ACL_TAGS[tag]?.replace("#", String(id));
-    if (who === undefined) throw damaged(`an ACL has the unknown tag ${tag}`);
-    entries.push(`${who}:${[..."rwx"].map((letter, index) => (permissions & (4 >> index) ? letter : "-")).join("")}`);
-  }
-  return entries.join(",");
-}
-
-export function xattrRecord({ name, value }: Xattr): PaxRecord {
-  const aclKey = ACL_KEYS.get(asText(name));
-  if (aclKey) return [aclKey, aclText(value)];
-  return [`SCHILY.xattr.${asText(name).replaceAll("%", "%25").replaceAll("=", "%3D")}`, value];
 }

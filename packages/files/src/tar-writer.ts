@@ -1,4 +1,5 @@
 // Files of a filesystem as a pax archive, with sparse files in GNU's format 1.0.
+
 import {
   alignUp,
   below,
@@ -18,7 +19,8 @@ import {
 } from "@btrfs-toolbox/core";
 import { isBtrfsProperty } from "@btrfs-toolbox/host";
 import type { GetOptions } from "./get.ts";
-import { type Member, memberHeaders, paddingAfter, TAR_BLOCK, xattrRecord } from "./pax.ts";
+import { type Member, memberHeaders, paddingAfter, TAR_BLOCK } from "./pax.ts";
+import { xattrRecord } from "./pax-xattrs.ts";
 import { aboutFile, baseName, openPath } from "./read.ts";
 
 const HARD_LINK = "1";

@@ -1,7 +1,9 @@
 // Gives files on this machine the owners, modes, times and extended attributes of their sources, as far as it may.
 import { chmodSync, fchmodSync, fchownSync, futimesSync, lchownSync, lutimesSync } from "node:fs";
 import {
+  ACCESS_ACL,
   BtrfsError,
+  DEFAULT_ACL,
   describeErrno,
   errnoOf,
   type FileAttributes,
@@ -22,8 +24,6 @@ export interface Preserved {
 /** A descriptor, or a path whose last part is not followed. */
 type File = Buffer | number;
 
-const ACCESS_ACL = "system.posix_acl_access";
-const DEFAULT_ACL = "system.posix_acl_default";
 const SET_ID_BITS = 0o6000;
 const UNCHANGED = -1;
 

@@ -7,6 +7,7 @@ import {
   crc32c,
   type Device,
   fixedBytes,
+  isZero,
   MiB,
   readBytes,
   SUPERBLOCK_SIZE,
@@ -47,10 +48,6 @@ export const MAX_RECORD_BYTES = MiB;
 export const ZEROS = Buffer.alloc(MAX_RECORD_BYTES);
 /** No disk tears a write finer than this. Records start at a multiple of it. */
 export const SECTOR = 512;
-
-export function isZero(bytes: Buffer): boolean {
-  return bytes.equals(ZEROS.subarray(0, bytes.length));
-}
 
 /** Any commit shows in the first superblock, which also tells a filesystem's devices apart. */
 export function stateOf(superblock: Buffer = ZEROS.subarray(0, SUPERBLOCK_SIZE)): Buffer {

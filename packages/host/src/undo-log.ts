@@ -5,6 +5,7 @@ import {
   alignUp,
   attempt,
   type Device,
+  isZero,
   MiB,
   readBytes,
   readSuperblockBytes,
@@ -18,7 +19,6 @@ import type { Path } from "@btrfs-toolbox/linux";
 import {
   encodeHeading,
   encodeRecord,
-  isZero,
   MAX_RECORD_BYTES,
   RecordKind,
   SECTOR,

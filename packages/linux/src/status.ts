@@ -1,5 +1,12 @@
-import { constants, fstatSync, lstatSync } from "node:fs";
-import { attempt, type FileAttributes, showName, type Timestamp, timestampFromNanoseconds } from "@btrfs-toolbox/core";
+import { fstatSync, lstatSync } from "node:fs";
+import {
+  attempt,
+  type FileAttributes,
+  isDevice,
+  showName,
+  type Timestamp,
+  timestampFromNanoseconds,
+} from "@btrfs-toolbox/core";
 import { type DeviceNumber, splitDeviceNumber } from "./device-number.ts";
 import {
   AT_FDCWD,
@@ -19,11 +26,6 @@ export interface FileStatus extends FileAttributes {
   readonly inode: bigint;
   /** The space taken, in units of 512 bytes. */
   readonly blocks: number;
-}
-
-function isDevice(mode: number): boolean {
-  const type = mode & constants.S_IFMT;
-  return type === constants.S_IFBLK || type === constants.S_IFCHR;
 }
 
 function statusFromNode(file: Path | number): FileStatus {

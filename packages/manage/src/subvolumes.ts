@@ -1,4 +1,4 @@
-// Making, finding and deleting subvolumes, mounted or in an image.
+// Making and describing subvolumes, mounted or in an image.
 import {
   BtrfsError,
   findSubvolume,

@@ -8,6 +8,7 @@ import {
   type Device,
   type Filesystem,
   isUnreadable,
+  isZero,
   MiB,
   type MovedRange,
   metadataUuidOf,
@@ -25,7 +26,6 @@ import { describeHolders } from "./holders.ts";
 
 /** Small enough to stay in the processor's cache between reading, verifying and writing. */
 const WINDOW = MiB;
-const ZEROS = Buffer.alloc(WINDOW);
 
 export interface CopyOptions {
   /** Off in a dry run, which needs only the trees. */
@@ -36,8 +36,6 @@ export interface CopyOptions {
   /** Hears of a sector without a good copy, which is then copied as it is. Otherwise that is an error. */
   readonly onLost?: (logical: number) => void;
 }
-
-const isZero = (bytes: Uint8Array): boolean => ZEROS.subarray(0, bytes.length).equals(bytes);
 
 /** Preallocated space that is a hole in an image file stays one. */
 function sparing(device: Device): Device {

@@ -1,6 +1,7 @@
 import {
   type FileAttributes,
   fixedBytes,
+  isDevice,
   Mode,
   modeType,
   rawCrc32c,
@@ -10,7 +11,7 @@ import {
   u16,
   u32,
 } from "@btrfs-toolbox/core";
-import { isDevice, splitDeviceNumber, translateFlags } from "../source/attributes.ts";
+import { splitDeviceNumber, translateFlags } from "../source/attributes.ts";
 import type { Blocks } from "../source/blocks.ts";
 import { crcOfNumber, ExtIncompat, type ExtSuperblock } from "./superblock.ts";
 

@@ -1,6 +1,17 @@
 // Extended attributes: listed in the inode and in one block, with each value beside the list or in an inode of its own.
-import { alignUp, rawCrc32c, readU32, struct, u8, u16, u32, type Xattr } from "@btrfs-toolbox/core";
-import { ACL_NAMES, MAX_XATTR_VALUE, translateXattr } from "../source/attributes.ts";
+import {
+  ACCESS_ACL,
+  alignUp,
+  DEFAULT_ACL,
+  rawCrc32c,
+  readU32,
+  struct,
+  u8,
+  u16,
+  u32,
+  type Xattr,
+} from "@btrfs-toolbox/core";
+import { MAX_XATTR_VALUE, translateXattr } from "../source/attributes.ts";
 import { mapBlocks } from "./block-map.ts";
 import { ExtFlag, ExtInode } from "./inode.ts";
 import { crcOfNumber } from "./superblock.ts";
@@ -13,8 +24,8 @@ const Entry = struct({ nameLength: u8, prefix: u8, valueAt: u16, valueInode: u32
 /** Linux shows no attribute with another prefix. */
 const PREFIXES: Readonly<Record<number, string>> = {
   1: "user.",
-  2: ACL_NAMES[0],
-  3: ACL_NAMES[1],
+  2: ACCESS_ACL,
+  3: DEFAULT_ACL,
   4: "trusted.",
   6: "security.",
 };

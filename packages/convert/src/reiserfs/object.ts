@@ -1,6 +1,7 @@
 // A file or directory of reiserfs, read from its items.
 import {
   type FileAttributes,
+  isDevice,
   isDotDot,
   isPlainName,
   readU32,
@@ -10,7 +11,7 @@ import {
   u32,
   untilZero,
 } from "@btrfs-toolbox/core";
-import { hasFileType, isDevice, splitDeviceNumber, translateFlags } from "../source/attributes.ts";
+import { hasFileType, splitDeviceNumber, translateFlags } from "../source/attributes.ts";
 import { MappedContents } from "../source/contents.ts";
 import type { ObjectKey, ReiserItem, ReiserTree } from "./tree.ts";
 

@@ -1,5 +1,5 @@
 // What ext and reiserfs store alike: inode flags, device numbers and ACLs.
-import { InodeFlag, Mode, modeType, type Xattr } from "@btrfs-toolbox/core";
+import { ACCESS_ACL, DEFAULT_ACL, InodeFlag, Mode, modeType, type Xattr } from "@btrfs-toolbox/core";
 
 export const MAX_LINK_TARGET = 4095;
 export const MAX_XATTR_VALUE = 65536;
@@ -25,16 +25,11 @@ export function hasFileType(mode: number): boolean {
   return FILE_TYPES.has(modeType(mode));
 }
 
-export function isDevice(mode: number): boolean {
-  return modeType(mode) === Mode.CHRDEV || modeType(mode) === Mode.BLKDEV;
-}
-
 /** The 32-bit form, of which the older 16-bit one is the lower half. */
 export function splitDeviceNumber(stored: number): { major: number; minor: number } {
   return { major: (stored >>> 8) & 0xfff, minor: (stored & 0xff) | ((stored >>> 12) & 0xfff00) };
 }
 
-export const ACL_NAMES = ["system.posix_acl_access", "system.posix_acl_default"] as const;
 const TAGS_WITH_ID = [0x02, 0x08];
 const TAGS_WITHOUT_ID = [0x01, 0x04, 0x10, 0x20];
 
@@ -54,7 +49,7 @@ function widenAcl(stored: Buffer): Buffer | undefined {
 
 /** A stored attribute as `getxattr` gives it. */
 export function translateXattr(name: Buffer, value: Buffer, damage: (what: string) => Error): Xattr {
-  if (!(ACL_NAMES as readonly string[]).includes(name.toString("latin1"))) return { name, value };
+  if (![ACCESS_ACL, DEFAULT_ACL].includes(name.toString("latin1"))) return { name, value };
   const acl = widenAcl(value);
   if (!acl) throw damage("has a malformed ACL");
   return { name, value: acl };

@@ -1,16 +1,13 @@
-import { createCipheriv } from "node:crypto";
 import { deflateSync } from "node:zlib";
 import fc from "fast-check";
 import koffi from "koffi";
 import { describe, expect, test } from "vitest";
 import { describeWith } from "../../../../tests/support/needs.ts";
+import { noise } from "../../../../tests/support/random.ts";
 import { Compression, compress, decompress, parseCompression } from "./index.ts";
 import { compressLzo1x } from "./lzo1x-compress.ts";
 import { decompressLzo1x } from "./lzo1x-decompress.ts";
 import { looksLikeNoise } from "./noise.ts";
-
-const noise = (length, seed = 0) =>
-  createCipheriv("aes-128-ctr", Buffer.alloc(16, seed), Buffer.alloc(16)).update(Buffer.alloc(length));
 
 /** Noise, and repeats of it at every kind of distance and length. */
 const contents = fc

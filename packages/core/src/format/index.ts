@@ -19,3 +19,4 @@ export * from "./superblock.ts";
 export * from "./time.ts";
 export * from "./tree-block.ts";
 export * from "./uuid.ts";
+export * from "./xattr.ts";

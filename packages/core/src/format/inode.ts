@@ -56,6 +56,10 @@ export function modeType(mode: number): number {
   return mode & 0o170000;
 }
 
+export function isDevice(mode: number): boolean {
+  return modeType(mode) === Mode.CHRDEV || modeType(mode) === Mode.BLKDEV;
+}
+
 /** btrfs stores the kernel's own form of a device number: 12 bits of major above 20 of minor. */
 export function encodeDeviceNumber({ major, minor }: { major: number; minor: number }): bigint {
   return (BigInt(major) << 20n) | BigInt(minor);

@@ -1,7 +1,7 @@
 import { type CompressionSetting, MAX_COMPRESSED_EXTENT } from "../compression/index.ts";
 import { BtrfsError } from "../errors.ts";
 import { FileExtentType, hasFlag, InodeFlag, Mode, modeType, U64_MAX } from "../format/index.ts";
-import { alignUp, maxBigint, minBigint } from "../numbers.ts";
+import { alignUp, isZero, maxBigint, minBigint } from "../numbers.ts";
 import { SystemError } from "../system-error.ts";
 import type { Transaction } from "../transaction/index.ts";
 import { type Encoded, maxInlineBytes, maxInlineFileSize } from "./extent-encoding.ts";
@@ -198,10 +198,6 @@ export class FileWriter extends ExtentWriter {
     const within = minBigint(to, this.inode.size);
     return Buffer.concat(from < within ? [this.readRaw(from, within)] : [Buffer.alloc(0)], Number(to - from));
   }
-}
-
-function isZero(bytes: Buffer): boolean {
-  return bytes.every((byte) => byte === 0);
 }
 
 /** Gives a new symlink its target. */

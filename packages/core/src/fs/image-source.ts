@@ -1,7 +1,7 @@
 // An inode of a btrfs filesystem and all below it, nested subvolumes too, as a `FileSource`.
 import type { Filesystem } from "../btree/index.ts";
 import { damaged } from "../errors.ts";
-import { type DirEntry, decodeDeviceNumber, InodeItem, Mode, modeType, ObjectId } from "../format/index.ts";
+import { type DirEntry, decodeDeviceNumber, InodeItem, isDevice, Mode, modeType, ObjectId } from "../format/index.ts";
 import { FileReader, readLinkTarget } from "./file-reader.ts";
 import type { FileAttributes, FileContents, FileSource, SourceEntry, Xattr } from "./file-source.ts";
 import { entryTarget, type InodeId, inodeKey, listDirectory, missingInode, readXattrs } from "./inode.ts";
@@ -89,7 +89,7 @@ export class ImageFile implements FileSource {
     const type = modeType(mode);
     if (!FILE_TYPES.includes(type))
       throw damaged(`inode ${id.inode} has the mode ${mode.toString(8)}, of no known type`);
-    const device = type === Mode.CHRDEV || type === Mode.BLKDEV ? decodeDeviceNumber(rdev) : undefined;
+    const device = isDevice(type) ? decodeDeviceNumber(rdev) : undefined;
     this.attributes = { mode, uid, gid, size, device, atime, mtime, ctime, otime, flags };
     this.linkId = nlink > 1 && type !== Mode.DIR ? idText(id) : undefined;
   }

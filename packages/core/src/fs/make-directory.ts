@@ -1,5 +1,5 @@
 import { showName } from "../escape.ts";
-import { Mode } from "../format/index.ts";
+import { ACCESS_ACL, AclEntry, AclHeader, COMPRESSION_XATTR, DEFAULT_ACL, Mode } from "../format/index.ts";
 import { attempt, SystemError } from "../system-error.ts";
 import type { Transaction } from "../transaction/index.ts";
 import type { Xattr } from "./file-source.ts";
@@ -15,14 +15,15 @@ export interface Owner {
 }
 
 const SET_GROUP_ID = 0o2000;
-const DEFAULT_ACL = "system.posix_acl_default";
-const INHERITED_XATTRS = [DEFAULT_ACL, "btrfs.compression"];
+const INHERITED_XATTRS = [DEFAULT_ACL, COMPRESSION_XATTR];
 const AclTag = { OWNER: 0x01, GROUP: 0x04, MASK: 0x10, OTHER: 0x20 } as const;
 
-/** The permission bits that an ACL stands for. It is a 4-byte version, then 8-byte entries: tag, permissions, id. */
+/** The permission bits that an ACL stands for. */
 function aclPermissions(acl: Buffer): number {
   const byTag = new Map<number, number>();
-  for (let at = 4; at + 8 <= acl.length; at += 8) byTag.set(acl.readUInt16LE(at), acl.readUInt16LE(at + 2) & 7);
+  for (let at = AclHeader.size; at + AclEntry.size <= acl.length; at += AclEntry.size) {
+    byTag.set(AclEntry.get.tag(acl, at), AclEntry.get.permissions(acl, at) & 7);
+  }
   const group = byTag.get(AclTag.MASK) ?? byTag.get(AclTag.GROUP) ?? 0;
   return ((byTag.get(AclTag.OWNER) ?? 0) << 6) | (group << 3) | (byTag.get(AclTag.OTHER) ?? 0);
 }
@@ -37,7 +38,8 @@ export function makeDirectory(transaction: Transaction, place: Place, owner?: Ow
     .map(({ name, value }) => ({ name: Buffer.from(name), value: Buffer.from(value) }));
   const acl = xattrs.find(({ name }) => name.toString() === DEFAULT_ACL)?.value;
   // Three entries say no more than the mode does.
-  if (acl && acl.length > 4 + 3 * 8) xattrs.push({ name: Buffer.from("system.posix_acl_access"), value: acl });
+  if (acl && acl.length > AclHeader.size + 3 * AclEntry.size)
+    xattrs.push({ name: Buffer.from(ACCESS_ACL), value: acl });
   const mode = Mode.DIR | (parent.mode & SET_GROUP_ID) | (acl ? aclPermissions(acl) : 0o755);
   const { uid, gid } = owner ?? parent;
   const id = createInode(transaction, place.directory.tree, {

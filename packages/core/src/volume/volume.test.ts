@@ -1,6 +1,6 @@
-import { createHash } from "node:crypto";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { noise } from "../../../../tests/support/random.ts";
 import { memoryDevice } from "../device/index.ts";
 import { damaged } from "../errors.ts";
 import { BlockGroupFlag, dataStripeCount, NIL_UUID, Profiles, STRIPE_LENGTH } from "../format/index.ts";
@@ -25,8 +25,6 @@ function volumeOf(name) {
   return { volume, chunk };
 }
 
-const noise = (seed, length) => createHash("shake128", { outputLength: length }).update(String(seed)).digest();
-
 test.each([
   ["raid0", 4, ["2@1"]],
   ["raid1", 3, ["1@3", "2@3"]],
@@ -46,7 +44,7 @@ test.each(Object.keys(STRIPES))("%s reads back any writes, with as many devices 
     const model = Buffer.alloc(chunk.length);
     for (const [pick, length] of ranges) {
       const at = pick % chunk.length;
-      const data = noise(pick, Math.min(length, chunk.length - at));
+      const data = noise(Math.min(length, chunk.length - at), pick);
       volume.write(data, START + at);
       data.copy(model, at);
     }
@@ -64,13 +62,13 @@ test.each([
   ...[0, 2, 3, 4].flatMap((column) => ["wrong", "missing"].map((how) => ["raid6", [[column, how]]])),
 ])("%s rebuilds a wrong column, also beside %j", (name, others) => {
   const { volume, chunk } = volumeOf(name);
-  const data = noise(name, chunk.length);
+  const data = noise(chunk.length, name);
   volume.write(data, START);
   const at = (chunk.dataStripes + 1) * STRIPE_LENGTH + 4096;
   const cell = cellOf(chunk, START + at);
   for (const [column, how] of [[cell.column, "wrong"], ...others]) {
     const location = locateCell(chunk, { ...cell, column });
-    if (how === "wrong") volume.writeAt(noise(column, 4096), location);
+    if (how === "wrong") volume.writeAt(noise(4096, column), location);
     else volume.devices.delete(location.devid);
   }
   const sector = Buffer.alloc(4096);
@@ -79,7 +77,7 @@ test.each([
       if (!sector.equals(data.subarray(at, at + 4096))) throw damaged("wrong");
     });
   expect(readVerified).not.toThrow();
-  for (const column of [0, 2]) volume.writeAt(noise("more", 4096), locateCell(chunk, { ...cell, column }));
+  for (const column of [0, 2]) volume.writeAt(noise(4096, "more"), locateCell(chunk, { ...cell, column }));
   expect(readVerified).toThrow("wrong");
 });
 

@@ -12,5 +12,6 @@ export * from "./received.ts";
 export * from "./registration.ts";
 export * from "./send.ts";
 export * from "./subvolume.ts";
+export * from "./sync.ts";
 export * from "./sysfs.ts";
 export * from "./volumes.ts";

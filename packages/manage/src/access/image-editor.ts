@@ -1,5 +1,6 @@
 import {
   BtrfsError,
+  COMPRESSION_XATTR,
   createQgroup,
   createSubvolume,
   deleteSubvolume,
@@ -41,7 +42,6 @@ import {
 import type { NewSubvolumeOptions } from "@btrfs-toolbox/linux";
 import type { Editor, WriteAccess } from "./editor.ts";
 import { ImageView, imageAccess } from "./image-view.ts";
-import { COMPRESSION_XATTR } from "./view.ts";
 
 /** Makes one change and commits it. As with the kernel, a change that fails leaves the earlier ones in place. */
 type Change = (action: (transaction: Transaction) => void) => void;

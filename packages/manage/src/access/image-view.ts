@@ -1,5 +1,6 @@
 import {
   BtrfsError,
+  COMPRESSION_XATTR,
   compareBigints,
   type Device,
   DevStatsItem,
@@ -38,17 +39,16 @@ import { imageSpaces, imageZones } from "./image-spaces.ts";
 import { walkImage } from "./image-walk.ts";
 import { splitLast, TOP_PATH } from "./paths.ts";
 import { storedQuotaState } from "./quota-state.ts";
-import {
-  type Access,
-  COMPRESSION_XATTR,
-  type DeviceErrors,
-  type ExtentUser,
-  type MemberDevice,
-  type QuotaState,
-  type UserSearch,
-  type View,
-  type WalkedFile,
-  type Zones,
+import type {
+  Access,
+  DeviceErrors,
+  ExtentUser,
+  MemberDevice,
+  QuotaState,
+  UserSearch,
+  View,
+  WalkedFile,
+  Zones,
 } from "./view.ts";
 
 /** A device's name is its path, escaped, and then any words on its partition. */

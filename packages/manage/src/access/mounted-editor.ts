@@ -1,5 +1,5 @@
 import { mkdirSync } from "node:fs";
-import { attempt, NIL_UUID, type QgroupLimit, showName } from "@btrfs-toolbox/core";
+import { attempt, COMPRESSION_XATTR, NIL_UUID, type QgroupLimit, showName } from "@btrfs-toolbox/core";
 import {
   commitBtrfs,
   controlQgroup,
@@ -22,7 +22,6 @@ import {
 } from "@btrfs-toolbox/linux";
 import type { Editor, WriteAccess } from "./editor.ts";
 import { MountedView, mountedAccess } from "./mounted-view.ts";
-import { COMPRESSION_XATTR } from "./view.ts";
 
 class MountedEditor extends MountedView implements Editor {
   createSubvolume(name: Buffer, options: NewSubvolumeOptions): void {

@@ -3,6 +3,7 @@ import {
   attempt,
   BlockGroupFlag,
   BtrfsError,
+  COMPRESSION_XATTR,
   hasFlag,
   Incompat,
   type InodeId,
@@ -49,7 +50,6 @@ import { storedQuotaState } from "./quota-state.ts";
 import { reachableSubvolumes } from "./reachable-subvolumes.ts";
 import {
   type Access,
-  COMPRESSION_XATTR,
   type DeviceErrors,
   type ExtentUser,
   ifPermitted,

@@ -13,8 +13,6 @@ import {
 } from "@btrfs-toolbox/core";
 import type { MappedExtent } from "@btrfs-toolbox/linux";
 
-export const COMPRESSION_XATTR = "btrfs.compression";
-
 export interface MemberDevice {
   readonly devid: bigint;
   /** None for a missing device. */

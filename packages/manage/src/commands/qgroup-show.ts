@@ -1,5 +1,6 @@
 import { command, flag, longUnits, option, type SizeFormatter, table } from "@btrfs-toolbox/command";
 import { showName, showQgroupId } from "@btrfs-toolbox/core";
+import { qgroupJson } from "../cli/qgroup-values.ts";
 import { filesystemPath, REPORTS, viewing } from "../cli/reading.ts";
 import { report } from "../cli/report.ts";
 import { sortedBy, sortOrder } from "../cli/sorting.ts";
@@ -57,11 +58,7 @@ function describe(groups: readonly Qgroup[], columns: readonly Column[]): string
 
 function groupJson(group: Qgroup): unknown {
   return {
-    qgroupid: showQgroupId(group.id),
-    referenced: group.referenced,
-    maxReferenced: group.maxReferenced ?? "none",
-    exclusive: group.exclusive,
-    maxExclusive: group.maxExclusive ?? "none",
+    ...qgroupJson(group),
     path: group.path ?? "",
     parents: group.parents.map(showQgroupId),
     children: group.children.map(showQgroupId),

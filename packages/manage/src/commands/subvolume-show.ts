@@ -2,7 +2,6 @@ import {
   command,
   formatTime,
   option,
-  path,
   type SizeFormatter,
   shortAndLongUnits,
   shownAs,
@@ -11,11 +10,11 @@ import {
   uuidValue,
 } from "@btrfs-toolbox/command";
 import { NIL_UUID, showName, showQgroupId, type Timestamp, TreeId, type Uuid } from "@btrfs-toolbox/core";
+import { qgroupJson } from "../cli/qgroup-values.ts";
 import { filesystemPath, REPORTS, viewing } from "../cli/reading.ts";
 import { report } from "../cli/report.ts";
 import { subvolumeJson } from "../cli/subvolume-json.ts";
-import { findNewExtents, type NewExtent } from "../find-new.ts";
-import { defaultSubvolume, describeSubvolume, requireSubvolume, type SubvolumeDetails } from "../subvolumes.ts";
+import { defaultSubvolume, describeSubvolume, type SubvolumeDetails } from "../subvolumes.ts";
 
 function describe(details: SubvolumeDetails, showSize: SizeFormatter): string[] {
   const { link, qgroup, otime, stime } = details;
@@ -55,14 +54,7 @@ function describe(details: SubvolumeDetails, showSize: SizeFormatter): string[] 
 
 function detailsJson(details: SubvolumeDetails): unknown {
   const { snapshots, qgroup } = details;
-  const quota = qgroup && {
-    qgroupid: showQgroupId(qgroup.id),
-    referenced: qgroup.referenced,
-    maxReferenced: qgroup.maxReferenced ?? "none",
-    exclusive: qgroup.exclusive,
-    maxExclusive: qgroup.maxExclusive ?? "none",
-  };
-  return { ...subvolumeJson(details), snapshots, qgroup: quota ?? null };
+  return { ...subvolumeJson(details), snapshots, qgroup: qgroup ? qgroupJson(qgroup) : null };
 }
 
 export const show = command({
@@ -95,27 +87,4 @@ export const getDefault = command({
     const place = `gen ${found.generation} top level ${found.link?.parent} path ${showName(found.path)}`;
     report(context, found, ({ id }) => `ID ${id} ${id === TreeId.FS_TREE ? "(FS_TREE)" : place}`, subvolumeJson);
   },
-});
-
-function* describeExtents(extents: Iterable<NewExtent>, marker: bigint): Generator<string, void> {
-  for (const { inode, fileOffset, length, diskStart, extentOffset, generation, flags, path } of extents) {
-    const place = `file offset ${fileOffset} len ${length} disk start ${diskStart} offset ${extentOffset}`;
-    yield `inode ${inode} ${place} gen ${generation} flags ${flags.join("|") || "NONE"} ${path ? showName(path) : "(null)"}`;
-  }
-  yield `transid marker was ${marker}`;
-}
-
-export const findNew = command({
-  name: "find-new",
-  summary: "List the file data that was written since a generation",
-  description: "The last line gives the subvolume's own generation, to start from next time.",
-  supports: REPORTS,
-  operands: { path, lastgen: unsigned64 },
-  run: ({ path, lastgen }, context) =>
-    viewing(context, path, (view) => {
-      requireSubvolume(view);
-      view.sync();
-      const found = { transidMarker: view.subvolume().generation, extents: findNewExtents(view, lastgen) };
-      report(context, found, ({ extents, transidMarker }) => describeExtents(extents, transidMarker));
-    }),
 });

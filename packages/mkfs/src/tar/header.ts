@@ -1,5 +1,5 @@
 // The 512-byte header that ustar, GNU and pax archives share, and the records of a pax header.
-import { type Timestamp, timestampFromNanoseconds, untilZero } from "@btrfs-toolbox/core";
+import { isZero, type Timestamp, timestampFromNanoseconds, untilZero } from "@btrfs-toolbox/core";
 
 export const BLOCK = 512;
 
@@ -54,7 +54,7 @@ export class Header {
   }
 
   get isEnd(): boolean {
-    return this.block.every((byte) => byte === 0);
+    return isZero(this.block);
   }
 
   /** The sum takes its own field for spaces. Some old programs summed signed bytes. */

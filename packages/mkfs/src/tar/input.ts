@@ -1,7 +1,7 @@
 // An archive's bytes, decompressed if need be, and read strictly forward.
 import { pipeline, Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
-import { BtrfsError, damaged, KiB } from "@btrfs-toolbox/core";
+import { BtrfsError, damaged, isZero, KiB } from "@btrfs-toolbox/core";
 
 export type Pieces = Iterable<Uint8Array>;
 
@@ -90,7 +90,7 @@ export class ArchiveInput {
   }
 
   async hasOnlyZerosLeft(): Promise<boolean> {
-    do if (this.piece.subarray(this.at).some((byte) => byte !== 0)) return false;
+    do if (!isZero(this.piece.subarray(this.at))) return false;
     while (await this.refill());
     return true;
   }

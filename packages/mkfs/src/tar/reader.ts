@@ -4,6 +4,7 @@ import {
   type DataRange,
   damaged,
   type FileAttributes,
+  isDevice,
   MiB,
   Mode,
   type Timestamp,
@@ -130,13 +131,12 @@ export class TarReader {
     const permissions = Number(header.number("mode") & 0o7777n);
     const { xattrs, mode } = records.size > 0 ? readXattrs(records, permissions) : { xattrs: [], mode: permissions };
     const mtime = time("mtime") ?? { seconds: BigInt.asIntN(64, header.number("mtime")), nanoseconds: 0 };
-    const device =
-      type === Mode.CHRDEV || type === Mode.BLKDEV
-        ? {
-            major: Number(number("SCHILY.devmajor", "major", 0xfffn)),
-            minor: Number(number("SCHILY.devminor", "minor", 0xfffffn)),
-          }
-        : undefined;
+    const device = isDevice(type)
+      ? {
+          major: Number(number("SCHILY.devmajor", "major", 0xfffn)),
+          minor: Number(number("SCHILY.devminor", "minor", 0xfffffn)),
+        }
+      : undefined;
     return {
       path,
       attributes: {

@@ -1,11 +1,9 @@
 // Extended attributes and ACLs, from the pax records in which GNU tar and bsdtar keep them.
 import { readFileSync } from "node:fs";
-import { BtrfsError, showName, struct, u16, u32, type Xattr } from "@btrfs-toolbox/core";
+import { AclEntry, AclHeader, BtrfsError, showName, type Xattr } from "@btrfs-toolbox/core";
 import { ifAccessible } from "@btrfs-toolbox/linux";
 import { Malformed } from "./header.ts";
 
-const AclHeader = struct({ version: u32 });
-const AclEntry = struct({ tag: u16, permissions: u16, id: u32 });
 const NO_ID = 0xffff_ffff;
 /** The tag of a named user or group is twice that of the file's own. */
 const TAGS: Readonly<Record<string, number>> = { u: 1, g: 4, m: 16, o: 32 };

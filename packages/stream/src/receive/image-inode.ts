@@ -1,5 +1,6 @@
 import {
   COMPRESSION_NAMES,
+  COMPRESSION_XATTR,
   Compression,
   type CompressionSetting,
   FileReader,
@@ -45,7 +46,6 @@ export class ImageSource implements SourceFile {
 /** Adjacent writes are gathered up to this, which is therefore the length of a large file's extents. */
 export const GATHERED_BYTES = 32 * MiB;
 
-const COMPRESSION = "btrfs.compression";
 const KNOWN_XATTR = /^((user|trusted|security)\.[\s\S]|system\.posix_acl_(access|default)$|btrfs\.compression$)/;
 const { KEEP_SIZE, ZERO_RANGE } = FallocateMode;
 
@@ -115,13 +115,13 @@ export class ImageInode implements OpenInode<ImageSource> {
     const name = xattr.name.toString("latin1");
     if (!KNOWN_XATTR.test(name)) throw new SystemError("ENOTSUP", "");
     setXattr(this.transaction, this.id, xattr);
-    if (name !== COMPRESSION) return;
+    if (name !== COMPRESSION_XATTR) return;
     this.setCompressionFlag(compressionNamed(xattr.value) ? InodeFlag.COMPRESS : InodeFlag.NOCOMPRESS);
   }
 
   removeXattr(name: Buffer): void {
     if (!removeXattr(this.transaction, this.id, name)) throw new SystemError("ENODATA", "");
-    if (name.toString() === COMPRESSION) this.setCompressionFlag(0n);
+    if (name.toString() === COMPRESSION_XATTR) this.setCompressionFlag(0n);
   }
 
   setOwner(uid: number, gid: number): void {
@@ -170,7 +170,7 @@ export class ImageInode implements OpenInode<ImageSource> {
     if (this.writer) return this.writer;
     const { transaction, id } = this;
     const xattrs = this.attributes.flags & InodeFlag.COMPRESS ? readXattrs(transaction.filesystem, id) : [];
-    const property = xattrs.find(({ name }) => name.toString() === COMPRESSION);
+    const property = xattrs.find(({ name }) => name.toString() === COMPRESSION_XATTR);
     this.writer = new FileWriter(transaction, id, compressionNamed(property?.value));
     return this.writer;
   }

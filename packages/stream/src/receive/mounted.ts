@@ -1,7 +1,9 @@
 // Receiving through the kernel.
 import { closeSync, constants, fstatSync, realpathSync } from "node:fs";
 import {
+  ACCESS_ACL,
   BtrfsError,
+  DEFAULT_ACL,
   errnoOf,
   joinPath,
   Mode,
@@ -43,8 +45,6 @@ import { type ReceivedSubvolume, type ReceiveOptions, receiveStream } from "./re
 type Name = Entry<MountedDirectory>;
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_RDONLY, O_RDWR } = constants;
-const DEFAULT_ACL = Buffer.from("system.posix_acl_default");
-const ACCESS_ACL = Buffer.from("system.posix_acl_access");
 
 function openDirectory({ directory, name }: Name): MountedDirectory {
   return {
@@ -153,7 +153,7 @@ class MountedDraft extends MountedSubvolume implements Draft<MountedDirectory, M
     const inode = MountedInode.open(entry, () => {});
     try {
       for (const name of modeType(mode) === Mode.DIR ? [ACCESS_ACL, DEFAULT_ACL] : [ACCESS_ACL])
-        inode.removeXattr(name);
+        inode.removeXattr(Buffer.from(name));
     } finally {
       inode.close();
     }

@@ -4,6 +4,8 @@
 // What would lose its last name but lives on is parked in the top directory. Then names are given, a directory's
 // before those in it, so each goes straight to its path in the snapshot, and finds that free.
 import {
+  COMPRESSION_XATTR,
+  DEFAULT_ACL,
   decodeDeviceNumber,
   type InodeLink,
   ItemType,
@@ -22,7 +24,7 @@ import { firstLink, isDirectory, type Snapshot, TOP_PATH, type Version } from ".
 import { changedInodes } from "./tree-difference.ts";
 
 /** What a receiver's kernel copies from a directory to whatever is made in it. */
-const INHERITED = ["system.posix_acl_default", "btrfs.compression"];
+const INHERITED = [DEFAULT_ACL, COMPRESSION_XATTR];
 
 const linkKey = ({ parent, name }: InodeLink): string => `${parent} ${name.toString("latin1")}`;
 
