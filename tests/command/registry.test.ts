@@ -25,7 +25,7 @@ test.each(PROGRAM_NAMES)("every command of %s loads, and uses no name twice", as
 
 test("the registry, bin/ and package.json list the same programs", async () => {
   const names = PROGRAM_NAMES.toSorted();
-  expect(readdirSync(join(PROJECT, "bin")).sort()).toEqual(names);
+  expect(readdirSync(join(PROJECT, "bin")).sort()).toEqual([...names, "package.json"].sort());
   const { bin } = JSON.parse(readFileSync(join(PROJECT, "package.json"), "utf8"));
   // npm leaves links out of a tarball, so every name has to lead to the launcher itself.
   expect(bin).toEqual(Object.fromEntries(names.map((name) => [name, "bin/btrfs"])));
