@@ -97,11 +97,11 @@ describe("make install", () => {
   });
 
   describeWith(["zsh"], "with zsh", () => {
-    test("gives completion", () => {
+    test("gives completion, also the second time", () => {
       const script = `fpath=($PWD/share/zsh/site-functions); autoload _btrfs
         compadd() { print \${(P)2} }
-        words=(bin/btrfs completion "") CURRENT=3; _btrfs`;
-      expect(mustRun("zsh", ["-fc", script], { cwd: prefix })).toBe("bash zsh\n");
+        words=(bin/btrfs completion "") CURRENT=3; _btrfs; _btrfs`;
+      expect(mustRun("zsh", ["-fc", script], { cwd: prefix })).toBe("bash zsh\nbash zsh\n");
     });
   });
 

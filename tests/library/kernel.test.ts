@@ -58,6 +58,7 @@ describeWith(["kernel", "reference", "getfattr", "setfacl", MKE2FS], "the librar
     await pipeline(image.send("/first", { compressedData: true }), createWriteStream(full));
     await pipeline(image.send("/second", { parent: "/first" }), createWriteStream(step));
     const copy = scratchDirectory();
+    await expect(image.get("/system/added", path)).rejects.toMatchObject({ code: "busy" });
     await image.get("/first/.", copy);
     await image.close();
 

@@ -21,7 +21,7 @@ _btrfs_toolbox() {
   found=(\${(f)"$("\${program%\${program:t}}btrfs" completion zsh -- "\${(@)words[1,CURRENT]}" 2>/dev/null)"})
   if (( $#found )); then compadd -a found; else compset -P '--*='; _files; fi
 }
-if [[ $zsh_eval_context[-1] == loadautofunc ]]; then _btrfs_toolbox "$@"; else compdef _btrfs_toolbox ${PROGRAM_NAMES.join(" ")}; fi`,
+if [[ $funcstack[1] == _btrfs ]]; then _btrfs_toolbox "$@"; else compdef _btrfs_toolbox ${PROGRAM_NAMES.join(" ")}; fi`,
 };
 
 export const completion = command({
