@@ -9,10 +9,10 @@ node_modules/.package-lock.json: package-lock.json
 	npm ci --ignore-scripts
 
 # After make, it only reads the checkout, so that under sudo it leaves no file of root's there.
-dist/main.js: node_modules/.package-lock.json package.json scripts/build.js $(shell find packages -name '*.ts')
+dist/main.cjs: node_modules/.package-lock.json package.json scripts/build.js $(shell find packages -name '*.ts')
 	npm run --silent build
 
-install: dist/main.js
+install: dist/main.cjs
 	node scripts/install.js "$(DESTDIR)$(PREFIX)"
 
 lint: node_modules/.package-lock.json

@@ -24,7 +24,7 @@ rmSync(home, { recursive: true, force: true });
 for (const path of ["package.json", "LICENSE", "bin/btrfs", "bin/package.json", "dist", ...installed]) {
   cpSync(realpathSync(path), join(home, path), { recursive: true, verbatimSymlinks: true });
 }
-execFileSync(process.execPath, ["dist/write-manual.js", join(prefix, "share/man/man8")]);
+execFileSync(process.execPath, ["dist/write-manual.cjs", join(prefix, "share/man/man8")]);
 cpSync("Documentation", join(prefix, "share/doc/btrfs-toolbox"), { recursive: true });
 
 const script = (shell) => execFileSync(process.execPath, ["bin/btrfs", "completion", shell]);
