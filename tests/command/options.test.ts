@@ -56,6 +56,15 @@ test("balance takes its filters by their long names", async () => {
   expect(await preview("--data=usage=7 --metadata=limit=1 --system")).toBe(await preview("-dusage=7 -mlimit=1 -s"));
 });
 
+test("fsck.btrfs passes over any option, and btrfs-select-super needs its -s", async () => {
+  const [image] = await built("");
+  expect(await mustInProcess(["-C0", "-az", image], { program: "fsck.btrfs" })).toBe("");
+  expect(await inProcess([image], { program: "btrfs-select-super" })).toMatchObject({
+    status: 1,
+    stderr: "ERROR: select the copy to keep with -s\n",
+  });
+});
+
 test("clear-stale is quiet under -q", async () => {
   const [image] = await built("-O quota");
   await ours(`--image ${image} qgroup create 0/999`);
@@ -150,6 +159,13 @@ describeWith(["kernel", "reference"], "with the kernel", () => {
       expect(await ours(`scrub resume ${options} ${path}`)).toMatch(printed);
     }
     expect(await ours(`scrub status --raw ${path}`)).toMatch(/^Total to scrub: +\d+$/m);
+  });
+
+  test("balance keeps its two forms without a command", async () => {
+    const { path } = mounted();
+    const stdout = expect.stringMatching(/^Done, had to relocate/);
+    expect(await inProcess(["balance", path])).toMatchObject({ stdout, stderr: expect.stringContaining("deprecated") });
+    expect(await inProcess(["balance", "--full-balance", path])).toMatchObject({ stdout, stderr: "" });
   });
 
   test("-q silences what a change says, and -v adds to it", async () => {

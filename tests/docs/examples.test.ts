@@ -7,8 +7,8 @@ import { damage } from "../support/damage.ts";
 import { mustInProcess } from "../support/in-process.ts";
 import { attachLoop, blankImage, mount } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { noise } from "../support/random.ts";
 import { mustRun, PROJECT, run } from "../support/run.ts";
-import { noise } from "../support/trees.ts";
 import { examplesIn, PAGES } from "./pages.ts";
 
 const SIZE = 2 ** 30;

@@ -148,9 +148,10 @@ export const balance = command({
   name: "balance",
   summary: "Move every chunk",
   operands: { path },
-  run: ({ path }, context) =>
+  options: { fullBalance: flag("full-balance", "move everything without a warning") },
+  run: ({ path, fullBalance }, context) =>
     withVolumes(context, { path, enqueue: false }, async (volumes) => {
-      context.warn("'btrfs balance <path>' is deprecated; use 'btrfs balance start --full-balance'");
+      if (!fullBalance) context.warn("'btrfs balance <path>' is deprecated; use 'btrfs balance start --full-balance'");
       reportOutcome(context, await volumes.balance(completeRequest({}), context.job));
     }),
 });

@@ -5,6 +5,9 @@ import { showName } from "@btrfs-toolbox/core";
 /** What fsck(8) takes for an operational error. */
 const CANNOT_CHECK = 8;
 
+/** fsck hands on what it does not know, and a refusal would stop the boot. */
+const OTHER_LETTERS = [..."0123456789bcdefghijklmnoqrstuvwxzBCDEFGHIJKLMNOPQRSTUWXYZ"];
+
 export const fsck = command({
   name: "fsck.btrfs",
   summary: "Do nothing, successfully, when fsck is run at boot",
@@ -12,7 +15,7 @@ export const fsck = command({
   operands: { devices: zeroOrMore(path, "device") },
   options: {
     automatic: flag("a|A|p|y", "say nothing, as at boot"),
-    others: flag("f|n|r|t|v|C|M|T", "accepted from fsck, and without effect").hidden(),
+    others: flag(OTHER_LETTERS.join("|"), "accepted from fsck, and without effect").hidden(),
   },
   run({ devices, automatic }, context) {
     const device = devices.at(-1);

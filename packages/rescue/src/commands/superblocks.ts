@@ -1,4 +1,4 @@
-import { type Context, command, flag, integer, option } from "@btrfs-toolbox/command";
+import { type Context, command, flag, integer, option, usageError } from "@btrfs-toolbox/command";
 import { leadingMember, SUPERBLOCK_OFFSETS } from "@btrfs-toolbox/core";
 import { recoverSuperblocks, type SurveyedMember, selectSuperblock, zeroLog } from "../superblocks.ts";
 import { holdMembers, listDevices, ON_DEVICES } from "./operands.ts";
@@ -73,11 +73,13 @@ export const selectSuper = command({
   description: "Try the copy first with 'btrfs check -s NUMBER'.",
   usage: ["-s <number> [options] <device>..."],
   options: {
-    copy: option("s", integer(0, 2), "the copy to keep: 0 at 64 KiB, 1 at 64 MiB or 2 at 256 GiB").default(0),
+    copy: option("s", integer(0, 2), "the copy to keep: 0 at 64 KiB, 1 at 64 MiB or 2 at 256 GiB"),
   },
-  run: ({ devices, copy }, context) =>
-    holdMembers(context, devices, async (members) => {
+  run({ devices, copy }, context) {
+    if (copy === undefined) throw usageError("select the copy to keep with -s");
+    return holdMembers(context, devices, async (members) => {
       await selectSuperblock(members, copy, context.job);
       context.info(`using SB copy ${copy}, bytenr ${SUPERBLOCK_OFFSETS[copy]}`);
-    }),
+    });
+  },
 });
