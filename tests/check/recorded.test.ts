@@ -1,9 +1,12 @@
+import { keysOf, TreeId } from "@btrfs-toolbox/core";
 import { expect, test } from "vitest";
 import { findingsIn } from "../support/check.ts";
 import { CORPUS, RECORDED_FILESYSTEMS, recordedDevices, recordedText, transcript, unpack } from "../support/corpus.ts";
-import { imageOptions, inProcess } from "../support/in-process.ts";
+import { openForTest } from "../support/engine.ts";
+import { imageOptions, inProcess, mustInProcess } from "../support/in-process.ts";
 import { referenceCheck } from "../support/kernel.ts";
 import { describeWith } from "../support/needs.ts";
+import { forEachPowerCut, recordWrites } from "../support/power-cut.ts";
 
 /** By the number at the start of a damaged image's name. */
 const REASONS = {
@@ -52,6 +55,18 @@ describeWith(["corpus", "reference"], "the images of btrfs-progs' checker tests"
     if (isRepaired !== "yes") return;
     expect(await inProcess(["check", "--repair", "--force", image])).toMatchObject({ status: 0 });
     expect(await findingsIn(image, { strict: true, checkData: false })).toEqual([]);
+    referenceCheck(image);
+  });
+
+  test("a rebuild drops relocation trees, which the kernel could not go on with", async () => {
+    const [image] = unpack("corpus/check/020-extent-ref-cases--keyed_data_ref_with_reloc_leaf.tar.xz");
+    const relocations = async () => [...(await openForTest(image)).items(1n, keysOf(TreeId.TREE_RELOC))];
+    expect(await relocations()).not.toEqual([]);
+    const recording = await recordWrites([image], () =>
+      mustInProcess(["check", "--init-extent-tree", "--force", image]),
+    );
+    await forEachPowerCut(recording, async (cut) => expect(await findingsIn(cut)).toEqual([]), { subsets: 1, most: 2 });
+    expect(await relocations()).toEqual([]);
     referenceCheck(image);
   });
 });

@@ -118,7 +118,12 @@ export function settleRoots(inspection: Inspection, listed: readonly Root[], say
   }
   const roots = listed.flatMap((root): Root[] => {
     const { id, key, pointer } = root;
-    if (!key || id === TreeId.TREE_RELOC) return [root];
+    if (!key) return [root];
+    // The kernel would merge old blocks back over mended ones, and relies on marks that no count can restore.
+    if (id === TreeId.TREE_RELOC) {
+      say(`dropped the relocation tree of ${showTree(key.offset)}; a balance can do that work again`);
+      return [];
+    }
     if (chosen.get(id) !== root || !isKnownTree(id) || id === TreeId.TREE_LOG) {
       say(`removed the stray root item ${showKey(key)}`);
       return [];

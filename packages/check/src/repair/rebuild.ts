@@ -12,7 +12,6 @@ import {
   ItemType,
   isFileTree,
   isSubvolumeId,
-  MAX_LEVEL,
   MIN_KEY,
   metadataUuidOf,
   minBigint,
@@ -79,18 +78,18 @@ function blockAllocator(filesystem: Filesystem, occupied: RangeTable): (tree: bi
 }
 
 /** The root item as it should be, once its tree has been rewritten. */
-function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: bigint): RootItem | undefined {
+function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: bigint): RootItem {
   const { id, item, pointer } = root;
   // What is half deleted may as well be deleted.
   const isGoing = dropProgress(root) !== undefined;
-  if (isGoing && id === TreeId.TREE_RELOC) return undefined;
   const renewed = isGoing || DERIVED.includes(id) ? rewriter.emptyTree(id) : rewriter.rewrite(id, pointer);
   // A kernel before 3.6 leaves the second generation behind, which voids the fields after it.
   const isStale = item.generationV2 < minBigint(item.generation, renewed.generation);
   return {
     ...item,
     ...renewed,
-    ...(id !== TreeId.TREE_RELOC || item.dropLevel > MAX_LEVEL ? { dropProgress: MIN_KEY, dropLevel: 0 } : {}),
+    dropProgress: MIN_KEY,
+    dropLevel: 0,
     ...(DERIVED.includes(id) ? { bytesUsed: 0n } : {}),
     generationV2: isStale ? item.generationV2 : renewed.generation,
     lastSnapshot: minBigint(item.lastSnapshot, now),
@@ -101,12 +100,8 @@ function renewRoot(rewriter: Rewriter, root: Root & { item: RootItem }, now: big
 }
 
 /** Points `filesystem`, in memory, at mended trees, of which the derived ones are empty. Gives the root items by key. */
-function rewriteTrees(
-  { filesystem }: Workshop,
-  rewriter: Rewriter,
-  roots: readonly Root[],
-): Map<string, RootItem | undefined> {
-  const renewed = new Map<string, RootItem | undefined>();
+function rewriteTrees({ filesystem }: Workshop, rewriter: Rewriter, roots: readonly Root[]): Map<string, RootItem> {
+  const renewed = new Map<string, RootItem>();
   for (const root of roots) {
     const { key, item } = root;
     if (key && item)
@@ -137,7 +132,8 @@ export const rebuild: Mend = async (workshop, findings) => {
   const hasBadBlocks = findings.some(({ kind }) => kind.startsWith("block-"));
   if (hasBadBlocks)
     relinkBlocks(before, [{ id: TreeId.ROOT_TREE, pointer: filesystem.tree(TreeId.ROOT_TREE).root }], say);
-  const { roots: oldRoots, hidden } = settleRoots(before, listRoots(before), say);
+  const stored = listRoots(before);
+  const { roots: oldRoots, hidden } = settleRoots(before, stored, say);
   const lost = hidden.find((id) => id === TreeId.FS_TREE || !before.isWhole(TreeId.ROOT_TREE));
   if (lost !== undefined) {
     throw damaged(`the root item of ${showTree(lost)} is lost, and so is its root; ${TRY_AN_OLDER_ROOT}`);
@@ -147,9 +143,15 @@ export const rebuild: Mend = async (workshop, findings) => {
   const usage = new Usage(before, oldRoots);
   const disputed = findings.flatMap(({ kind, logical }) => (kind === "extent-reference" && logical ? [logical] : []));
   const plan = new DataPlan(before, usage, disputed);
+  // A cut would bring back the trees that are given up.
+  const kept = new Set(oldRoots);
+  const givenUp = new Usage(
+    before,
+    stored.filter((root) => !kept.has(root)),
+  );
   const occupied = footprint(
     filesystem,
-    [...usage.spans(), ...plan.reclaimable].sort((a, b) => a.start - b.start),
+    [...usage.spans(), ...givenUp.spans(), ...plan.reclaimable].sort((a, b) => a.start - b.start),
   );
   const rewriter = new Rewriter(before, {
     damaged: new Set([...findings.flatMap(({ block }) => block ?? []), ...before.filesystem.blocks.dirty.keys()]),

@@ -14,7 +14,6 @@ import {
   showBlock,
   showKey,
   type TreeBlock,
-  TreeId,
 } from "@btrfs-toolbox/core";
 import { type Inspection, ifReadable } from "../inspection.ts";
 import { bitCures, type Child, inKeyOrder, mayOwn, packLeaf, packNode } from "../walk/salvage.ts";
@@ -89,7 +88,7 @@ export class Rewriter {
     const generation = minBigint(block.generation || ceiling, ceiling);
     const content = level === 0 ? this.visitLeaf(block, limit) : this.visitNode(block, generation, limit);
     if (content.count === 0) return undefined;
-    const isOwnRoot = !isRoot || block.owner === this.tree || this.tree === TreeId.TREE_RELOC;
+    const isOwnRoot = !isRoot || block.owner === this.tree;
     const stays = content === block && generation === block.generation && isOwnRoot;
     const child = stays && !this.options.damaged.has(bytenr) ? bytenr : this.store(content, generation, !isOwnRoot);
     if (child !== bytenr && this.options.damaged.has(bytenr))
