@@ -1,11 +1,13 @@
 // `make bench`: see Documentation/performance.md.
+import { freemem } from "node:os";
 import { leaveFile } from "../support/cleanup.ts";
 import { mustRun } from "../support/run.ts";
 import { GROUPS } from "./jobs.ts";
 import { compare } from "./measure.ts";
 import { reference } from "./sides.ts";
-import { forgetInputs, MiB } from "./workloads.ts";
+import { forgetInputs, GiB, MiB } from "./workloads.ts";
 
+const MEMORY_FOR_SCALE = 19 * GiB;
 const rounds = Number(process.env.ROUNDS ?? 5);
 
 function jobsNamed(word) {
@@ -29,6 +31,11 @@ try {
       continue;
     }
     if (isLarge) forgetInputs();
+    // A tmpfs takes more than there is memory for, and the kernel then kills other programs.
+    if (isLarge && freemem() < MEMORY_FOR_SCALE) {
+      row(name, `needs ${MEMORY_FOR_SCALE / GiB} GiB`);
+      continue;
+    }
     const [mine, theirs] = compare(sides(), rounds);
     const ratio = mine.seconds / theirs.seconds;
     const goal = most && `${most}${ratio > most ? ", missed" : ""}`;

@@ -68,12 +68,10 @@ export function convert(tools, tree, inodes = 120_000) {
     mustRun("/sbin/mkfs.ext4", ["-q", "-b4096", "-N", inodes, "-d", tree, blank(name, inodes * 2 ** 15)]);
   const source = input(name, make);
   return {
-    prepare() {
-      mustRun("cp", ["--sparse=always", source, IMAGE]);
-      return [tools.convert, IMAGE];
-    },
-    verify: () => requireHolds(IMAGE, tree),
-    finish: tidy,
+    prepare: () => [tools.convert, source],
+    verify: () => requireHolds(source, tree),
+    // A copy for each round would not fit in memory beside the largest tree.
+    finish: () => mustRun(tools.convert, ["--rollback", source]),
   };
 }
 
