@@ -21,6 +21,7 @@ const bundle = (input, format, extension) =>
 
 const commands = {
   main: "packages/btrfs/src/main.ts",
+  "check-worker": "packages/check/src/data-worker.ts",
   "mkfs-worker": "packages/mkfs/src/threads/worker.ts",
   "read-ahead-worker": "packages/host/src/read-ahead-worker.ts",
   "write-manual": "packages/btrfs/src/write-manual.ts",

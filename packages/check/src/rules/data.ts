@@ -1,5 +1,6 @@
 // The data itself against its checksums, on every mirror and through the parity.
-import { type Chunk, checkpoint, type Filesystem, MiB, readData, storedChecksums } from "@btrfs-toolbox/core";
+import { type Chunk, checkpoint, type Filesystem, readData, storedChecksums } from "@btrfs-toolbox/core";
+import { BATCH, DataHelper, STEP } from "../data-helper.ts";
 import type { FindingKind } from "../finding.ts";
 import type { RangeTable } from "../in-place.ts";
 import { type Inspection, ifReadable } from "../inspection.ts";
@@ -13,9 +14,6 @@ export interface BadData {
   readonly copy?: number;
   readonly subject: string;
 }
-
-/** Small enough to stay in the processor's cache between reading and hashing. */
-const STEP = MiB / 4;
 
 /** Whether some copy of a sector matches its checksum. */
 export function isReadable(filesystem: Filesystem, logical: number): boolean {
@@ -59,9 +57,7 @@ class DataCheck {
     const { volume, sectorSize, checksum } = this.inspection.filesystem;
     const count = sums.length / checksum.size;
     const data = this.buffer.subarray(0, count * sectorSize);
-    const isRead = !tryReadCopy(volume, data, logical, copy);
-    if (isRead && (checksum.vouchesFor(data, sums, sectorSize) || checksum.ofSectors(data, sectorSize).equals(sums)))
-      return undefined;
+    if (!tryReadCopy(volume, data, logical, copy) && checksum.matchesAll(data, sums, sectorSize)) return undefined;
     const sector = data.subarray(0, sectorSize);
     return Array.from({ length: count }, (_, index) => {
       const failure = tryReadCopy(volume, sector, logical + index * sectorSize, copy);
@@ -87,17 +83,28 @@ export function findBadData(inspection: Inspection, covered: RangeTable): BadDat
   const { volume, sectorSize, checksum } = filesystem;
   const check = new DataCheck(inspection);
   const total = covered.covered(0, Infinity);
+  const helper = new DataHelper(filesystem, total);
+  const ratio = sectorSize / checksum.size;
   let done = 0;
+  const verifyBatch = (chunk: Chunk, logical: number, sums: Buffer): void => {
+    const length = sums.length * ratio;
+    helper.offer(chunk, logical, length, sums);
+    for (let at = 0; at < length; at += STEP) {
+      if (!helper.take(at / STEP)) check.verify(chunk, logical + at, sums.subarray(at / ratio, (at + STEP) / ratio));
+    }
+  };
   const verifyRange = (chunk: Chunk, start: number, end: number): void => {
     for (const { logical, length, sums } of storedChecksums(filesystem, start, end - start)) {
-      for (let at = 0; at < length; at += STEP) {
-        const sumsAt = (at / sectorSize) * checksum.size;
-        check.verify(chunk, logical + at, sums.subarray(sumsAt, sumsAt + (STEP / sectorSize) * checksum.size));
-      }
+      for (let at = 0; at < length; at += BATCH)
+        verifyBatch(chunk, logical + at, sums.subarray(at / ratio, (at + BATCH) / ratio));
       done += length;
       checkpoint(job, { phase: "verifying data", unit: "bytes", done, total });
     }
   };
-  for (const chunk of volume.chunks) ifReadable(() => verifyRange(chunk, chunk.start, chunk.start + chunk.length));
+  try {
+    for (const chunk of volume.chunks) ifReadable(() => verifyRange(chunk, chunk.start, chunk.start + chunk.length));
+  } finally {
+    helper.close();
+  }
   return check.bad;
 }

@@ -50,6 +50,10 @@ export class Checksum {
     );
   }
 
+  matchesAll(data: Uint8Array, sums: Buffer, sectorSize: number): boolean {
+    return this.vouchesFor(data, sums, sectorSize) || this.ofSectors(data, sectorSize).equals(sums);
+  }
+
   /** One checksum for each sector of `data`, end to end. */
   ofSectors(data: Uint8Array, sectorSize: number): Buffer {
     const sums = Buffer.allocUnsafe((data.length / sectorSize) * this.size);
