@@ -121,11 +121,7 @@ function believeEntryTypes(tree: FileTree, { location, itemType, indexes }: Name
 
 export const mendNames = inEachTree((tree) => {
   const { transaction } = tree;
-  const reader = {
-    items: transaction.filesystem.items.bind(transaction.filesystem),
-    get: transaction.get.bind(transaction),
-  };
-  const broken = findBrokenNames(reader, tree.id);
+  const broken = findBrokenNames(transaction.filesystem, tree.id);
   const indexesOf = (records: NameRecords): bigint[] => records.indexes.map(({ index }) => index);
   for (const records of broken) believeEntryTypes(tree, records);
   for (const records of broken) tree.removeName(records, indexesOf(records));

@@ -5,6 +5,7 @@ import {
   DiskExtent,
   encodeInodeRef,
   FileExtentType,
+  fileTypeOf,
   InodeExtref,
   InodeItem,
   InodeRef,
@@ -36,7 +37,10 @@ const DOT_DOT = encodeInodeRef({ parent: 256n, index: 0n, name: Buffer.from(".."
 /** Keeps apart the three lists that one sum compares. */
 const Salt = { INDEXED: 1, HASHED: 2, TYPED: 3 } as const;
 
-export function typeFingerprint(inodeFingerprint: number, fileType: number): number {
+export const BUCKET_COUNT = 2 ** 18;
+export const bucketOf = (inodeFingerprint: number): number => inodeFingerprint & (BUCKET_COUNT - 1);
+
+function typeFingerprint(inodeFingerprint: number, fileType: number): number {
   return mix(mix(inodeFingerprint, Salt.TYPED), fileType);
 }
 
@@ -65,7 +69,17 @@ export class InodeTally {
   constructor(
     readonly inode: bigint,
     readonly fingerprint: number,
+    /** Also gets each part of `names`, at the `bucketOf` the inode that the name is for. */
+    private readonly buckets?: Int32Array,
   ) {}
+
+  /** What the inode's own type adds to `names`, once all its items have been seen. */
+  get typed(): number {
+    return Math.imul(
+      typeFingerprint(this.fingerprint, fileTypeOf(this.mode)),
+      this.links - (this.has(Seen.OWN_PARENT) ? 1 : 0),
+    );
+  }
 
   has(seen: number): boolean {
     return (this.seen & seen) !== 0;
@@ -98,6 +112,11 @@ export class InodeTally {
     else if (type === ItemType.EXTENT_DATA) this.addExtent(leaf, slot, sectorSize, checksums);
   }
 
+  addName(target: number, part: number): void {
+    this.names = (this.names + part) | 0;
+    if (this.buckets) this.buckets[bucketOf(target)] = (this.buckets[bucketOf(target)] as number) + part;
+  }
+
   private addInodeItem(bytes: Buffer, at: number): void {
     this.seen |= Seen.INODE_ITEM;
     this.mode = readU32(bytes, at + INODE.mode);
@@ -120,7 +139,7 @@ export class InodeTally {
         this.seen |= Seen.OWN_PARENT;
       else {
         const name = mix(mix(parent, nameHash(bytes, at + size, nameEnd)), this.fingerprint);
-        this.names = (this.names + mixField(mix(name, Salt.INDEXED), bytes, at + offsetOf.index)) | 0;
+        this.addName(this.fingerprint, mixField(mix(name, Salt.INDEXED), bytes, at + offsetOf.index));
       }
       at = nameEnd;
     }
@@ -143,7 +162,7 @@ export class InodeTally {
         sum -= mixField(mix(name, Salt.INDEXED), bytes, leaf.slotStart(slot) + KEY_OFFSET_AT);
         sum -= typeFingerprint(target, fileType);
       }
-      this.names = (this.names + sum) | 0;
+      this.addName(target, sum);
       this.nameBytes += length;
       at = nameAt + length + u16.read(bytes, at + ENTRY.valueLength);
     }

@@ -20,9 +20,9 @@ import {
 import type { FindingKind } from "../finding.ts";
 import { mix, mixField, mixNumber, type RangeTable } from "../in-place.ts";
 import type { Inspection } from "../inspection.ts";
-import { InodeTally, Seen, typeFingerprint } from "./inode-tally.ts";
+import { InodeTally, Seen } from "./inode-tally.ts";
 import { hasInodeNumber } from "./items.ts";
-import { checkNames } from "./names.ts";
+import { type BrokenName, findBrokenNames, reportNames } from "./names.ts";
 
 interface InodeFlaw {
   readonly kind: FindingKind;
@@ -64,6 +64,8 @@ export class InodeCheck {
   private readonly needsHoleItems: boolean;
   /** Hierarchies that were found to have no loop. */
   private readonly loopless = new Set<number>();
+  /** By what they leave of a tree's sum. Snapshots that share the damage share the search for it. */
+  private readonly brokenNames = new Map<number, BrokenName[]>();
 
   constructor(
     private readonly inspection: Inspection,
@@ -129,7 +131,10 @@ export class InodeCheck {
       const place = { tree, key: inodeKey(inode), expected: expected === undefined ? undefined : BigInt(expected) };
       inspection.report(kind, `inode ${inode} of ${showTree(tree)} ${text}`, place);
     }
-    if (whole.names !== 0) checkNames(inspection, tree);
+    if (whole.names === 0) return;
+    const broken = this.brokenNames.get(whole.names) ?? findBrokenNames(inspection.filesystem, tree);
+    this.brokenNames.set(whole.names, broken);
+    reportNames(inspection, tree, broken);
   }
 
   private startInode(summary: FilesSummary, tally: InodeTally): void {
@@ -142,8 +147,7 @@ export class InodeCheck {
     const { inode, mode, fingerprint } = tally;
     const complain: Complain = (kind, text, expected) => summary.flaws.push({ kind, inode, text, expected });
     const fileType = fileTypeOf(mode);
-    const typed = Math.imul(typeFingerprint(fingerprint, fileType), tally.links - (tally.has(Seen.OWN_PARENT) ? 1 : 0));
-    summary.names = (summary.names + tally.names + typed) | 0;
+    summary.names = (summary.names + tally.names + tally.typed) | 0;
     if (!tally.has(Seen.INODE_ITEM)) {
       complain("inode-missing", "has no inode item");
       return;

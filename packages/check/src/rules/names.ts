@@ -1,10 +1,10 @@
 // A name is stored three times: as a directory item, a directory index and an inode reference. This finds the names
-// whose three records disagree. It looks each one up, so it runs only on a tree whose fingerprints do not cancel.
+// whose three records disagree. It reads the tree twice more, so it runs only on a tree whose fingerprints do not cancel.
 import {
-  type DirEntry,
+  DirItem,
   decodeDirEntries,
   decodeInodeLinks,
-  extrefHash,
+  type Filesystem,
   FileType,
   fileTypeOf,
   InodeItem,
@@ -12,16 +12,17 @@ import {
   inodeKey,
   joinPath,
   type Key,
-  makeKey,
   nameKey,
   ObjectId,
   showName,
   showTree,
-  type TreeReader,
+  type Tree,
+  type TreeBlock,
 } from "@btrfs-toolbox/core";
-import type { Inspection } from "../inspection.ts";
-
-type Reader = TreeReader & { get(tree: bigint, key: Key): Buffer | undefined };
+import { mixField, RangeTable } from "../in-place.ts";
+import { type Inspection, ifReadable } from "../inspection.ts";
+import { BUCKET_COUNT, bucketOf, InodeTally } from "./inode-tally.ts";
+import { hasInodeNumber } from "./items.ts";
 
 /** One name for one inode or subvolume, and the records of it that exist. */
 export interface NameRecords {
@@ -35,83 +36,81 @@ export interface NameRecords {
   readonly references: bigint[];
 }
 
-const isFor = (location: Key, name: Buffer) => (entry: DirEntry) =>
-  entry.location.objectid === location.objectid && entry.location.type === location.type && entry.name.equals(name);
+export type BrokenName = NameRecords & { readonly faults: string[] };
 
-class NameAudit {
-  constructor(
-    private readonly reader: Reader,
-    private readonly tree: bigint,
-  ) {}
+const isReference = (type: number): boolean => type === ItemType.INODE_REF || type === ItemType.INODE_EXTREF;
+const isEntry = (type: number): boolean => type === ItemType.DIR_ITEM || type === ItemType.DIR_INDEX;
 
-  /** Calls `visit` for every record of every name. */
-  scan(visit: (directory: bigint, name: Buffer, location: Key, record: Partial<NameRecords>) => void): void {
-    let unlinked: bigint | undefined;
-    for (const { key, data } of this.reader.items(this.tree)) {
-      const { objectid, type, offset } = key;
-      if (type === ItemType.INODE_ITEM && InodeItem.get.nlink(data) === 0) unlinked = objectid;
-      if (type === ItemType.INODE_REF || type === ItemType.INODE_EXTREF) {
-        unlinked = undefined;
-        for (const { parent, index, name } of decodeInodeLinks(
-          data,
-          type === ItemType.INODE_REF ? offset : undefined,
-        )) {
-          const isTop = objectid === ObjectId.ROOT_DIR && parent === objectid;
-          if (!isTop) visit(parent, name, inodeKey(objectid), { references: [index] });
-        }
-      }
-      // A deleted directory may keep stale indexes until it is cleaned up.
-      if ((type !== ItemType.DIR_ITEM && type !== ItemType.DIR_INDEX) || unlinked === objectid) continue;
-      for (const entry of decodeDirEntries(data)) {
-        const record =
-          type === ItemType.DIR_ITEM ? { itemType: entry.type } : { indexes: [{ index: offset, type: entry.type }] };
-        visit(objectid, entry.name, entry.location, record);
-      }
+/** Visits the inode items and the records of names, in place, each with the fingerprint of its inode. */
+function eachNameItem(tree: Tree, visit: (leaf: TreeBlock, slot: number, type: number, inode: number) => void): void {
+  for (const { leaf, first, end } of tree.leaves({ onUnreadable: () => {} })) {
+    for (let slot = first; slot < end; slot++) {
+      const [type, at] = [leaf.typeAt(slot), leaf.slotStart(slot)];
+      const isWanted = type === ItemType.INODE_ITEM || isReference(type) || isEntry(type);
+      if (isWanted && hasInodeNumber(leaf.bytes, at)) visit(leaf, slot, type, mixField(0, leaf.bytes, at));
     }
   }
+}
 
-  /** Gathers the records of the names that `isWanted` picks, by a text that stands for the name. */
-  gather(isWanted: (directory: bigint, name: Buffer, location: Key) => boolean): NameRecords[] {
-    const all = new Map<string, NameRecords>();
-    this.scan((directory, name, location, { itemType, indexes = [], references = [] }) => {
-      if (!isWanted(directory, name, location)) return;
-      const id = `${directory} ${location.objectid} ${location.type} ${name.toString("latin1")}`;
-      const records = all.get(id) ?? { directory, name: Buffer.from(name), location, indexes: [], references: [] };
-      all.set(id, records);
-      records.itemType ??= itemType;
-      records.indexes.push(...indexes);
-      records.references.push(...references);
-    });
-    return [...all.values()];
-  }
+/** The sum that does not cancel, split up by the inodes that the names are for. */
+function sumsByTarget(tree: Tree): Int32Array {
+  const buckets = new Int32Array(BUCKET_COUNT);
+  const noChecksums = new RangeTable();
+  let tally = new InodeTally(0n, 0, buckets);
+  eachNameItem(tree, (leaf, slot, _type, inode) => {
+    if (inode !== tally.fingerprint) {
+      tally.addName(tally.fingerprint, tally.typed);
+      tally = new InodeTally(leaf.objectidAt(slot), inode, buckets);
+    }
+    tally.addItem(leaf, slot, 0, noChecksums);
+  });
+  tally.addName(tally.fingerprint, tally.typed);
+  return buckets;
+}
 
-  /** Whether the other two records are where this one says. A subvolume's name cannot be followed that way. */
-  isConfirmed(directory: bigint, name: Buffer, location: Key, record: Partial<NameRecords>): boolean {
-    if (location.type !== ItemType.INODE_ITEM) return false;
-    const links = this.links(location.objectid, directory, name);
-    const [link] = links;
-    const index = record.indexes?.[0]?.index ?? link;
-    if (links.length !== 1 || index === undefined || index !== link) return false;
-    const type = this.typeOf(location);
-    return [nameKey(directory, ItemType.DIR_ITEM, name), makeKey(directory, ItemType.DIR_INDEX, index)].every((key) => {
-      const data = this.reader.get(this.tree, key);
-      return data !== undefined && decodeDirEntries(data).find(isFor(location, name))?.type === (type ?? -1);
-    });
-  }
+/** All the records of the names in the buckets whose sum is not zero. */
+function gatherSuspects(tree: Tree, buckets: Int32Array): NameRecords[] {
+  const all = new Map<string, NameRecords>();
+  const recordsOf = (directory: bigint, name: Buffer, location: Key): NameRecords => {
+    const id = `${directory} ${location.objectid} ${location.type} ${name.toString("latin1")}`;
+    const records = all.get(id) ?? { directory, name: Buffer.from(name), location, indexes: [], references: [] };
+    all.set(id, records);
+    return records;
+  };
+  let unlinked: number | undefined;
+  eachNameItem(tree, (leaf, slot, type, inode) => {
+    const { bytes } = leaf;
+    let at = leaf.dataStart(slot);
+    if (!isEntry(type))
+      unlinked = type === ItemType.INODE_ITEM && InodeItem.get.nlink(bytes, at) === 0 ? inode : undefined;
+    if (isReference(type) && buckets[bucketOf(inode)] !== 0) {
+      const { objectid, offset } = leaf.keyAt(slot);
+      const links = decodeInodeLinks(leaf.dataAt(slot), type === ItemType.INODE_REF ? offset : undefined);
+      for (const { parent, index, name } of links) {
+        const isTop = objectid === ObjectId.ROOT_DIR && parent === objectid;
+        if (!isTop) recordsOf(parent, name, inodeKey(objectid)).references.push(index);
+      }
+    }
+    // A deleted directory may keep stale indexes until it is cleaned up.
+    if (!isEntry(type) || unlinked === inode) return;
+    for (const end = at + leaf.dataSize(slot); at < end; ) {
+      const next = at + DirItem.size + DirItem.get.nameLength(bytes, at) + DirItem.get.valueLength(bytes, at);
+      const isSuspect = buckets[bucketOf(mixField(0, bytes, at))] !== 0;
+      for (const entry of isSuspect ? decodeDirEntries(bytes.subarray(at, next)) : []) {
+        const records = recordsOf(leaf.objectidAt(slot), entry.name, entry.location);
+        if (type === ItemType.DIR_ITEM) records.itemType ??= entry.type;
+        else records.indexes.push({ index: leaf.offsetAt(slot), type: entry.type });
+      }
+      at = next;
+    }
+  });
+  return [...all.values()];
+}
 
-  typeOf(location: Key): number | undefined {
-    if (location.type !== ItemType.INODE_ITEM) return FileType.DIR;
-    const inode = this.reader.get(this.tree, inodeKey(location.objectid));
-    return inode && fileTypeOf(InodeItem.get.mode(inode));
-  }
-
-  private links(inode: bigint, directory: bigint, name: Buffer): bigint[] {
-    const plain = this.reader.get(this.tree, makeKey(inode, ItemType.INODE_REF, directory));
-    const extended = this.reader.get(this.tree, makeKey(inode, ItemType.INODE_EXTREF, extrefHash(directory, name)));
-    return [...(plain ? decodeInodeLinks(plain, directory) : []), ...(extended ? decodeInodeLinks(extended) : [])]
-      .filter((link) => link.parent === directory && link.name.equals(name))
-      .map(({ index }) => index);
-  }
+function typeOf(tree: Tree, location: Key): number | undefined {
+  if (location.type !== ItemType.INODE_ITEM) return FileType.DIR;
+  const inode = ifReadable(() => tree.get(inodeKey(location.objectid)));
+  return inode && fileTypeOf(InodeItem.get.mode(inode));
 }
 
 function faultsOf({ location, itemType, indexes, references }: NameRecords, type: number | undefined): string[] {
@@ -130,22 +129,16 @@ function faultsOf({ location, itemType, indexes, references }: NameRecords, type
   return Object.entries(faults).flatMap(([text, applies]) => (applies ? [text] : []));
 }
 
-export function findBrokenNames(reader: Reader, tree: bigint): (NameRecords & { readonly faults: string[] })[] {
-  const audit = new NameAudit(reader, tree);
-  const suspects = new Set<bigint>();
-  audit.scan((directory, name, location, record) => {
-    if (!suspects.has(location.objectid) && !audit.isConfirmed(directory, name, location, record)) {
-      suspects.add(location.objectid);
-    }
-  });
-  return audit
-    .gather((_directory, _name, location) => suspects.has(location.objectid))
-    .map((records) => ({ ...records, faults: faultsOf(records, audit.typeOf(records.location)) }))
+export function findBrokenNames(filesystem: Filesystem, id: bigint): BrokenName[] {
+  const tree = ifReadable(() => filesystem.findTree(id));
+  if (!tree) return [];
+  return gatherSuspects(tree, sumsByTarget(tree))
+    .map((records) => ({ ...records, faults: faultsOf(records, typeOf(tree, records.location)) }))
     .filter(({ faults }) => faults.length > 0);
 }
 
-export function checkNames(inspection: Inspection, tree: bigint): void {
-  for (const { directory, name, location, faults } of findBrokenNames(inspection, tree)) {
+export function reportNames(inspection: Inspection, tree: bigint, broken: readonly BrokenName[]): void {
+  for (const { directory, name, location, faults } of broken) {
     const target = location.type === ItemType.INODE_ITEM ? `inode ${location.objectid}` : showTree(location.objectid);
     const subject = `the name '${showName(name)}' for ${target} in directory ${directory} of ${showTree(tree)}`;
     const above = inspection.pathOf(tree, directory);
