@@ -254,6 +254,9 @@ export async function scrubImage(filesystem: Filesystem, options: ImageScrubOpti
   if (!options.readOnly) requireWritable(filesystem, ["missing-device", "seed"]);
   const started = nowInSeconds();
   const scrub = new Scrub(filesystem, options);
+  if (scrub.counters.size === 0) {
+    throw new BtrfsError("missing-device", `no device to scrub is both present and listed in ${filesystem.name}`);
+  }
   const groups = imageLayout(filesystem).groups.filter(({ chunk }) =>
     chunk.stripes.some(({ devid }) => scrub.counters.has(devid)),
   );
