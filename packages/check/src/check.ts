@@ -1,5 +1,6 @@
 // The order of the rules. One walk through the trees feeds all those that need every item.
 import { CompatRo, type Filesystem, type JobOptions, TreeId } from "@btrfs-toolbox/core";
+import { DataHelper } from "./data-helper.ts";
 import type { Finding } from "./finding.ts";
 import { Inspection } from "./inspection.ts";
 import { ChecksumCheck } from "./rules/checksums.ts";
@@ -71,13 +72,16 @@ function checkData(
   roots: readonly Root[],
   extents: ExtentTable,
   checksums: ChecksumCheck,
+  helper: DataHelper,
 ): void {
   if (inspection.isMetadataOnly) {
     inspection.warn("this is a dump of metadata, with no data to verify");
     return;
   }
   const bad =
-    inspection.isWhole(TreeId.ROOT_TREE) && checksums.bytes > 0 ? findBadData(inspection, checksums.covered) : [];
+    inspection.isWhole(TreeId.ROOT_TREE) && checksums.bytes > 0
+      ? findBadData(inspection, checksums.covered, helper)
+      : [];
   if (bad.length === 0) return;
   // A run is reported once for each extent that it touches, so that each file is named.
   const pieces = bad.flatMap((run) => {
@@ -98,8 +102,7 @@ function checkData(
   }
 }
 
-/** Checks what is on the devices, and writes nothing. Damage is not thrown: it is in the result. */
-export async function checkFilesystem(filesystem: Filesystem, options: CheckOptions = {}): Promise<CheckResult> {
+async function runPhases(filesystem: Filesystem, options: CheckOptions, helper?: DataHelper): Promise<CheckResult> {
   const findings: Finding[] = [];
   let findingCount = 0;
   const inspection = new Inspection(filesystem, options, (finding) => {
@@ -136,7 +139,7 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
   phase(options.checkData ? "csums against data" : "only csums items (without verifying data)");
   checksums.finish(extents, logged);
   if (inodes.hasSummedPrealloc && hasSoundReferences) checkPreallocated(inspection, roots, checksums.covered);
-  if (options.checkData) checkData(inspection, roots, extents, checksums);
+  if (helper) checkData(inspection, roots, extents, checksums, helper);
 
   phase("root refs");
   checkSubvolumes(inspection, roots);
@@ -147,4 +150,15 @@ export async function checkFilesystem(filesystem: Filesystem, options: CheckOpti
   if (hasQuotas) checkQuotas(inspection, hasSoundReferences);
 
   return { findings, findingCount, totals: { ...totals, used: extents.bytes, checksums: checksums.bytes } };
+}
+
+/** Checks what is on the devices, and writes nothing. Damage is not thrown: it is in the result. */
+export async function checkFilesystem(filesystem: Filesystem, options: CheckOptions = {}): Promise<CheckResult> {
+  // Its thread starts while the trees are read.
+  const helper = options.checkData ? new DataHelper(filesystem) : undefined;
+  try {
+    return await runPhases(filesystem, options, helper);
+  } finally {
+    helper?.close();
+  }
 }

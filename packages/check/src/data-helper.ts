@@ -65,10 +65,7 @@ export class DataHelper {
   private readonly shared: SharedBatch;
   private readonly worker?: Worker;
 
-  constructor(
-    private readonly filesystem: Filesystem,
-    total: number,
-  ) {
+  constructor(private readonly filesystem: Filesystem) {
     const { checksum, sectorSize } = filesystem;
     this.shared = {
       checksumType: checksum.kind.type,
@@ -78,7 +75,7 @@ export class DataHelper {
       place: new Float64Array(new SharedArrayBuffer(8 * 10)),
       sums: new SharedArrayBuffer((BATCH / sectorSize) * checksum.size),
     };
-    if (total < LEAST_DATA || threadCount() < 2 || !existsSync(WORKER)) return;
+    if (filesystem.superblock.bytesUsed < LEAST_DATA || threadCount() < 2 || !existsSync(WORKER)) return;
     const { Worker } = process.getBuiltinModule("node:worker_threads");
     this.worker = new Worker(WORKER, { workerData: this.shared }).on("error", () => {});
   }

@@ -1,6 +1,6 @@
 // The data itself against its checksums, on every mirror and through the parity.
 import { type Chunk, checkpoint, type Filesystem, readData, storedChecksums } from "@btrfs-toolbox/core";
-import { BATCH, DataHelper, STEP } from "../data-helper.ts";
+import { BATCH, type DataHelper, STEP } from "../data-helper.ts";
 import type { FindingKind } from "../finding.ts";
 import type { RangeTable } from "../in-place.ts";
 import { type Inspection, ifReadable } from "../inspection.ts";
@@ -78,12 +78,11 @@ class DataCheck {
   }
 }
 
-export function findBadData(inspection: Inspection, covered: RangeTable): BadData[] {
+export function findBadData(inspection: Inspection, covered: RangeTable, helper: DataHelper): BadData[] {
   const { filesystem, job } = inspection;
   const { volume, sectorSize, checksum } = filesystem;
   const check = new DataCheck(inspection);
   const total = covered.covered(0, Infinity);
-  const helper = new DataHelper(filesystem, total);
   const ratio = sectorSize / checksum.size;
   let done = 0;
   const verifyBatch = (chunk: Chunk, logical: number, sums: Buffer): void => {
@@ -101,10 +100,6 @@ export function findBadData(inspection: Inspection, covered: RangeTable): BadDat
       checkpoint(job, { phase: "verifying data", unit: "bytes", done, total });
     }
   };
-  try {
-    for (const chunk of volume.chunks) ifReadable(() => verifyRange(chunk, chunk.start, chunk.start + chunk.length));
-  } finally {
-    helper.close();
-  }
+  for (const chunk of volume.chunks) ifReadable(() => verifyRange(chunk, chunk.start, chunk.start + chunk.length));
   return check.bad;
 }
