@@ -11,7 +11,7 @@ import { noise } from "../support/random.ts";
 import { mustRun } from "../support/run.ts";
 import { debian, formatted } from "./support.ts";
 
-export const naming = (images) => images.flatMap((image) => ["--image", image]);
+const naming = (images) => images.flatMap((image) => ["--image", image]);
 export const on = (images, ...args) => inProcess([...naming(images), ...args]);
 export const mustOn = (images, ...args) => mustInProcess([...naming(images), ...args]);
 

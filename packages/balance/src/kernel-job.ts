@@ -39,7 +39,7 @@ export type ExclusiveOperation = "balance" | "device add" | "device remove" | "d
 /** What such an ioctl returns when another is at work. */
 const ANOTHER_IS_RUNNING = 8;
 
-export const runningOperation = (handle: BtrfsHandle): string => readSysfs(handle, "exclusive_operation") ?? "none";
+const runningOperation = (handle: BtrfsHandle): string => readSysfs(handle, "exclusive_operation") ?? "none";
 
 export class Turn {
   constructor(

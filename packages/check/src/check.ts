@@ -41,7 +41,7 @@ export interface CheckResult {
   readonly totals: Totals;
 }
 
-export const MAX_FINDINGS = 200_000;
+const MAX_FINDINGS = 200_000;
 
 function walkTrees(inspection: Inspection, roots: readonly Root[], extents: ExtentTable, totals: Totals) {
   const references = new ReferenceCheck(inspection, extents);

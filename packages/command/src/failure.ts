@@ -16,7 +16,7 @@ export function usageError(message: string): BtrfsError {
 }
 
 /** Anything that was thrown, as the words that follow `ERROR: `. */
-export function describeError(error: unknown): string {
+function describeError(error: unknown): string {
   if (error instanceof BtrfsError) return error.message;
   if (!(error instanceof Error)) return String(error);
   const errno = errnoOf(error);

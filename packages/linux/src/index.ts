@@ -11,7 +11,7 @@ export * from "./inode.ts";
 export * from "./io-priority.ts";
 export * from "./ioctl.ts";
 export * from "./mounts.ts";
-export { addressOf, check, isAvailable, libc, type Path, simulateAbsence, terminated, type What } from "./native.ts";
+export { addressOf, isAvailable, type Path, simulateAbsence, type What } from "./native.ts";
 export * from "./pseudo-files.ts";
 export * from "./relative.ts";
 export * from "./status.ts";

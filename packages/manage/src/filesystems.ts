@@ -67,7 +67,7 @@ export function findMountedMember(device: Buffer): { mountPoint: Buffer; devid: 
 }
 
 /** Superblocks say enough, even of a filesystem that is too damaged or incomplete to open. */
-export function summarizeSuperblocks(members: readonly ScannedDevice[]): FilesystemSummary {
+function summarizeSuperblocks(members: readonly ScannedDevice[]): FilesystemSummary {
   const newest = members
     .map(({ superblock }) => superblock)
     .reduce((a: Superblock, b) => (b.generation > a.generation ? b : a));

@@ -42,7 +42,7 @@ const READ_ONLY: Property = {
   },
 };
 
-export function requireLabel(label: Buffer): Buffer {
+function requireLabel(label: Buffer): Buffer {
   if (label.length < LABEL_SIZE) return label;
   throw new BtrfsError("invalid-argument", `the label has ${label.length} bytes, and at most ${LABEL_SIZE - 1} fit`);
 }

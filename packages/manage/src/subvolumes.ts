@@ -65,7 +65,7 @@ export function createSnapshot(
   return joinPath(parent, name);
 }
 
-export function noSuchSubvolume(wanted: bigint | Uuid): BtrfsError {
+function noSuchSubvolume(wanted: bigint | Uuid): BtrfsError {
   return new BtrfsError(
     "not-found",
     `there is no subvolume with the ${typeof wanted === "string" ? "UUID" : "id"} ${wanted}`,

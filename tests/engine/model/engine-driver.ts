@@ -23,7 +23,7 @@ function fileSource(data) {
 }
 
 /** A directory of `[name, contents]`. */
-export function memorySource(files) {
+function memorySource(files) {
   const entries = () => files.map(([name, data]) => ({ name: bytes(name), open: () => fileSource(data) }));
   return { attributes: attributes(0o40755, 0), xattrs: () => [], entries };
 }

@@ -6,7 +6,7 @@ import { seededRandom } from "../../support/random.ts";
 const SECTOR = 4096;
 
 /** Half compressible, so that both kinds of extent arise. */
-export function contents(seed, length) {
+function contents(seed, length) {
   const random = seededRandom(seed);
   const bytes = Buffer.alloc(length, `line ${seed}\n`);
   if (seed % 2) for (let at = 0; at < length; at++) bytes[at] = random() * 256;

@@ -24,7 +24,7 @@ function passesUsage({ chunk, used }: LayoutGroup, { usage }: BalanceFilter): bo
   return usage === undefined || (used >= bytesAt(min) && used < (max === 0 ? 1 : bytesAt(max)));
 }
 
-export function passes(group: LayoutGroup, filter: BalanceFilter): boolean {
+function passes(group: LayoutGroup, filter: BalanceFilter): boolean {
   const { start, length, profile, stripes, stripeSize } = group.chunk;
   const { min = 0, max = Infinity } = filter.stripes ?? {};
   const isOnDevice = stripes.some(
@@ -42,7 +42,7 @@ export function passes(group: LayoutGroup, filter: BalanceFilter): boolean {
 }
 
 /** A limit counts from the highest address down. */
-export function selectGroups({ groups }: Pick<Layout, "groups">, request: BalanceRequest): LayoutGroup[] {
+function selectGroups({ groups }: Pick<Layout, "groups">, request: BalanceRequest): LayoutGroup[] {
   return KIND_NAMES.flatMap((kind) => {
     const filter = request[kind];
     const passing = groups.filter((group) => filter && kindName(group.chunk) === kind && passes(group, filter));

@@ -10,7 +10,7 @@ export const enqueue = flag("enqueue", "wait for a balance, resize or change of 
 export const isOnImage = (context: Context): boolean => context.images.length > 0;
 
 /** An image is named by `--image`, so the path that would name a mount may be left out, or be `/`. */
-export function mountPath(context: Context, path: Buffer | undefined): Buffer | undefined {
+function mountPath(context: Context, path: Buffer | undefined): Buffer | undefined {
   if (isOnImage(context)) {
     if (path && path.toString() !== "/") throw usageError(`unexpected argument '${showName(path)}' with --image`);
     return undefined;

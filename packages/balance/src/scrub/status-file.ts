@@ -13,7 +13,7 @@ const ANSWER_TIMEOUT_MS = 3000;
 const statusPath = (fsid: Uuid): string => `${DIRECTORY}/scrub.status.${fsid}`;
 const socketPath = (fsid: Uuid): string => `${DIRECTORY}/scrub.progress.${fsid}`;
 
-export function formatRecords(fsid: Uuid, records: readonly ScrubRecord[]): string {
+function formatRecords(fsid: Uuid, records: readonly ScrubRecord[]): string {
   const lines = records
     .toSorted((a, b) => compareBigints(a.devid, b.devid))
     .map(({ devid, counters, started, resumed, duration, canceled, finished }) => {
@@ -25,7 +25,7 @@ export function formatRecords(fsid: Uuid, records: readonly ScrubRecord[]): stri
 }
 
 /** A line that is damaged, or of another filesystem, is passed over. */
-export function parseRecords(fsid: Uuid, text: string): ScrubRecord[] {
+function parseRecords(fsid: Uuid, text: string): ScrubRecord[] {
   const [header, ...lines] = text.split("\n");
   return (header === HEADER ? lines : []).flatMap((line) => {
     const [, owner, devid = "", rest = ""] = /^([\da-f-]+):(\d+)((?:\|\w+:\d+)+)$/.exec(line) ?? [];

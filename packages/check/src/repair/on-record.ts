@@ -43,7 +43,7 @@ type Pointer = Required<BlockPointer>;
 type Say = Workshop["say"];
 
 /** Each reference to each tree block, as the extent tree has them. */
-export function* recordedBlocks(inspection: Inspection): Generator<[Pointer, ExtentRef], void> {
+function* recordedBlocks(inspection: Inspection): Generator<[Pointer, ExtentRef], void> {
   let block: Pointer | undefined;
   for (const item of inspection.items(TreeId.EXTENT_TREE)) {
     const { key } = item;

@@ -52,7 +52,7 @@ export function isKnownTree(tree: bigint): boolean {
 }
 
 /** The items of the inode number cache, which Linux dropped in 5.11. */
-export function isInodeCache(objectid: bigint): boolean {
+function isInodeCache(objectid: bigint): boolean {
   return objectid === ObjectId.FREE_INO || objectid === ObjectId.FREE_SPACE;
 }
 

@@ -29,7 +29,7 @@ function aclPermissions(acl: Buffer): number {
 }
 
 /** It inherits what the kernel passes on, and by default the owner too: an image's users are not this machine's. */
-export function makeDirectory(transaction: Transaction, place: Place, owner?: Owner): InodeId {
+function makeDirectory(transaction: Transaction, place: Place, owner?: Owner): InodeId {
   const { filesystem } = transaction;
   requireVacant(transaction, place);
   const parent = readInode(filesystem, place.directory);

@@ -32,7 +32,7 @@ function bitmapItems({ start, length }: Chunk, unused: RangeSet, sectorSize: num
 }
 
 /** A block group's items in the free space tree, in key order, in whichever form is smaller. */
-export function freeSpaceItems(chunk: Chunk, unused: RangeSet, sectorSize: number, hadBitmaps = false): Item[] {
+function freeSpaceItems(chunk: Chunk, unused: RangeSet, sectorSize: number, hadBitmaps = false): Item[] {
   const bitmapCount = Math.ceil(chunk.length / (FREE_SPACE_BITMAP_BYTES * 8 * sectorSize));
   const breakEven = Math.floor((bitmapCount * (LeafSlot.size + FREE_SPACE_BITMAP_BYTES)) / LeafSlot.size);
   const usesBitmaps = hadBitmaps ? unused.count >= breakEven - HYSTERESIS : unused.count > breakEven;

@@ -20,7 +20,7 @@ import {
 import { isPowerOfTwo, KiB } from "../numbers.ts";
 
 export const MIN_BLOCK_SIZE = 4 * KiB;
-export const MAX_BLOCK_SIZE = 64 * KiB;
+const MAX_BLOCK_SIZE = 64 * KiB;
 
 export function isBlockSize(size: number): boolean {
   return isPowerOfTwo(size) && size >= MIN_BLOCK_SIZE && size <= MAX_BLOCK_SIZE;

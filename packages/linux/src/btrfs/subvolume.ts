@@ -32,7 +32,6 @@ const SNAP_DESTROY = btrfsIoctl("SNAP_DESTROY", iow, 15, VolumeArguments);
 const DEFAULT_SUBVOL = btrfsIoctl("DEFAULT_SUBVOL", iow, 19, u64);
 const SNAP_CREATE_V2 = btrfsIoctl("SNAP_CREATE_V2", iow, 23, VolumeArgumentsV2);
 const SUBVOL_CREATE_V2 = btrfsIoctl("SUBVOL_CREATE_V2", iow, 24, VolumeArgumentsV2);
-const SUBVOL_GETFLAGS = btrfsIoctl("SUBVOL_GETFLAGS", ior, 25, u64);
 const SUBVOL_SETFLAGS = btrfsIoctl("SUBVOL_SETFLAGS", iow, 26, u64);
 const SNAP_DESTROY_V2 = btrfsIoctl("SNAP_DESTROY_V2", iow, 63, VolumeArgumentsV2);
 
@@ -91,12 +90,6 @@ export function makeDefaultSubvolume(handle: BtrfsHandle, id: bigint): void {
 }
 
 /** `subvolume` has to be its top directory. */
-export function isReadOnlySubvolume(subvolume: BtrfsHandle): boolean {
-  const flags = encodeU64(0n);
-  SUBVOL_GETFLAGS.call(subvolume.fd, flags, `cannot get the flags of '${subvolume.name}'`);
-  return hasFlag(u64.read(flags, 0), VolumeFlag.READ_ONLY);
-}
-
 export function makeSubvolumeReadOnly(subvolume: BtrfsHandle, readOnly: boolean): void {
   const flags = encodeU64(readOnly ? VolumeFlag.READ_ONLY : 0n);
   SUBVOL_SETFLAGS.call(subvolume.fd, flags, `cannot set the flags of '${subvolume.name}'`);

@@ -65,7 +65,7 @@ function estimateBalance(chunks: readonly ChunkUsage[], usage: number): BalanceE
   return { usage, chunks: chosen.length, moved, freed: sum(chosen, rawLength) - added * rawLength(largest) };
 }
 
-export function estimateBalances(chunks: readonly ChunkUsage[]): BalanceEstimate[] {
+function estimateBalances(chunks: readonly ChunkUsage[]): BalanceEstimate[] {
   const data = chunks.filter(({ type }) => hasFlag(type, BlockGroupFlag.DATA));
   const useful: BalanceEstimate[] = [];
   for (const usage of data.length > 0 ? THRESHOLDS : []) {

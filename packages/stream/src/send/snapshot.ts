@@ -33,7 +33,7 @@ export const isDirectory = ({ item }: Version): boolean => modeType(item.mode) =
 export const TOP_PATH = Buffer.alloc(0);
 const SLASH = Buffer.from("/");
 
-export function childPath(directory: Buffer, name: Buffer): Buffer {
+function childPath(directory: Buffer, name: Buffer): Buffer {
   return directory.length === 0 ? name : Buffer.concat([directory, SLASH, name]);
 }
 
