@@ -23,7 +23,7 @@ const FILES = { "a/big": BIG, "a/small": "small", "B/other": "other" };
 const FS = TreeId.FS_TREE;
 
 async function restore(image, ...options) {
-  const to = newPath();
+  const to = newPath("out");
   const result = await inProcess(["restore", ...options, image, to]);
   const files = existsSync(to)
     ? shell("find . -type f -printf '%P\\n' | sort", to).split("\n").filter(Boolean)
@@ -197,7 +197,7 @@ describeWith(["reference"], "damaged filesystems", () => {
       const names = { dots: "..", slash: "../escaped", twin1: "link1", twin2: "link2" };
       for (const [name, changed] of Object.entries(names)) editEntry(editor, name, { name: Buffer.from(changed) });
     });
-    const copy = newPath();
+    const copy = newPath("out");
     const restored = await restore(image, "-iSom");
     const results = [
       restored,
