@@ -20,7 +20,7 @@ import {
 import { type FileStatus, fileStatus, isAvailable, type Path, readXattrs } from "@btrfs-toolbox/linux";
 import { changedError, contentsInMemory, HostFileContents } from "./file-contents.ts";
 import { withShortPath } from "./long-path.ts";
-import type { FetchedFile, ReadAhead } from "./read-ahead.ts";
+import type { FetchedFile, Listing, ReadAhead } from "./read-ahead.ts";
 import { warnOnce } from "./warn-once.ts";
 
 const { O_NOFOLLOW, O_NONBLOCK, O_RDONLY, S_IFDIR, S_IFLNK, S_IFMT } = constants;
@@ -47,18 +47,30 @@ function access<T>(path: TextPath, action: (path: Buffer) => T): T {
   }
 }
 
+function listDirectory(path: Buffer): { name: TextPath; kind: Listing["kinds"][number] }[] {
+  try {
+    return readdirSync(path, { encoding: "latin1", withFileTypes: true }).map((entry) => ({
+      name: entry.name,
+      kind: entry.isFile() ? "file" : entry.isDirectory() ? "directory" : "other",
+    }));
+  } catch {
+    // Where a filesystem states no types, Node looks for them, and cannot with these names.
+    return readdirSync(path, "latin1").map((name) => ({ name, kind: "other" }));
+  }
+}
+
 class HostEntry implements SourceEntry {
   constructor(
     readonly name: Buffer,
-    private readonly paths: readonly TextPath[],
+    private readonly listing: Listing,
     private readonly index: number,
     private readonly readAhead?: ReadAhead,
   ) {}
 
   open(): FileSource {
-    const { paths, index, readAhead } = this;
-    const path = paths[index] as TextPath;
-    if (path.length <= MAX_PATH) return new HostFile(path, readAhead, readAhead?.take(paths, index));
+    const { listing, index, readAhead } = this;
+    const path = listing.paths[index] as TextPath;
+    if (path.length <= MAX_PATH) return new HostFile(path, readAhead, readAhead?.take(listing, index));
     throw new BtrfsError("unsupported", `a path below ${shown(path.slice(0, 200))} is past the limit of 64 KiB`);
   }
 }
@@ -96,13 +108,14 @@ class HostFile implements FileSource {
   }
 
   entries(): SourceEntry[] {
-    const names = this.use((path) => readdirSync(path, "latin1"));
+    const found = this.use(listDirectory);
     // Listing follows a symlink that has taken the directory's place.
     this.requireSameType(access(this.path, fileStatus));
     const prefix = this.path.endsWith("/") ? this.path : `${this.path}/`;
     // In the order in which the builder will open them, which reading ahead counts on.
-    const paths = names.sort().map((name) => prefix + name);
-    return names.map((name, index) => new HostEntry(bytesOf(name), paths, index, this.readAhead));
+    found.sort((a, b) => (a.name < b.name ? -1 : 1));
+    const listing = { paths: found.map(({ name }) => prefix + name), kinds: found.map(({ kind }) => kind) };
+    return found.map(({ name }, index) => new HostEntry(bytesOf(name), listing, index, this.readAhead));
   }
 
   linkTarget(): Buffer {

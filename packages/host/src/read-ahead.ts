@@ -1,19 +1,19 @@
 // Has a second thread fetch the small files of a directory a little before they are asked for: for those, the system
 // calls take longer than all the rest. It fetches only what is plain, and nothing waits for it to begin. Whatever it
-// leaves, for whatever reason, is read in the usual way, and that is where errors are met.
+// has not got to is fetched here. Any other file, or one that fails, is read in the usual way, where errors are met.
 import { closeSync, constants, existsSync, openSync, readSync } from "node:fs";
 import type { Worker } from "node:worker_threads";
 import { KiB, MiB } from "@btrfs-toolbox/core";
-import { decodeStatus, type FileStatus, listXattrs, rawStatus, STATUS_SIZE } from "@btrfs-toolbox/linux";
+import { decodeStatus, type FileStatus, isAvailable, listXattrs, rawStatus, STATUS_SIZE } from "@btrfs-toolbox/linux";
 import { PATH_LIMIT } from "./long-path.ts";
 import { threadCount } from "./threads.ts";
 
-const { O_NOFOLLOW, O_NONBLOCK, O_RDONLY, S_IFDIR, S_IFMT, S_IFREG } = constants;
+const { O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, S_IFMT, S_IFREG } = constants;
 
 /** It is an entry of the bundle. Run from its source, the package works on one thread. */
 const WORKER = new URL("read-ahead-worker.cjs", import.meta.url);
 const START_AFTER_FILES = 1000;
-const [LEAST_RUN, MOST_RUN] = [4, 256];
+const [LEAST_RUN, MOST_RUN] = [12, 256];
 const MAX_FILE = 64 * KiB;
 const PATHS_SIZE = MOST_RUN * (PATH_LIMIT + 1);
 /** When the asker is this close behind, the thread leaves it some files, since waiting costs more than reading one. */
@@ -35,7 +35,7 @@ export interface SharedRun {
 /** A regular file without holes or extended attributes. */
 export interface FetchedFile {
   readonly status: FileStatus;
-  /** Gives nothing once the memory has been used for other files. */
+  /** Gives nothing once another entry has been asked for. */
   data(): Buffer | undefined;
 }
 
@@ -43,27 +43,25 @@ function isPlain({ mode, size, blocks }: FileStatus): boolean {
   return (mode & S_IFMT) === S_IFREG && size <= MAX_FILE && size <= 512 * blocks;
 }
 
-/** Gives how much it has written at `at`, which is 0 for a file that is left, and -1 for a directory. */
-function fetchFile(path: Buffer, bytes: Buffer, at: number): number {
-  // Merely opening a device can set it going.
-  const named = rawStatus(path);
-  const status = named && decodeStatus(named);
-  if (!status || !isPlain(status)) return ((status?.mode ?? 0) & S_IFMT) === S_IFDIR ? -1 : 0;
-  const fd = openSync(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
+/** Puts the file's status at `at` and its data after that, and gives their length: 0 for a file that is left. */
+function fetchFile(path: string, bytes: Buffer, at: number): number {
+  let fd: number | undefined;
   try {
-    const opened = rawStatus(fd);
-    const now = opened && decodeStatus(opened);
-    if (!now || !isPlain(now)) return 0;
-    bytes.set(opened, at);
-    const size = Number(now.size);
+    fd = openSync(Buffer.from(path, "latin1"), O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY);
+    const raw = rawStatus(fd);
+    const status = raw && decodeStatus(raw);
+    if (!status || !isPlain(status)) return 0;
+    bytes.set(raw, at);
+    const size = Number(status.size);
     const isWhole = listXattrs(fd).length === 0 && readSync(fd, bytes, at + STATUS_SIZE, size, 0) === size;
     return isWhole ? STATUS_SIZE + size : 0;
+  } catch {
+    return 0;
   } finally {
-    closeSync(fd);
+    if (fd !== undefined) closeSync(fd);
   }
 }
 
-/** It stops at a directory, since that is where the asker goes next. */
 function fetchRun({ control, places }: SharedRun, bytes: Buffer): void {
   const paths = bytes.toString("latin1", 0, control[PATHS_LENGTH]).split("\0");
   for (let index = 0, at = PATHS_SIZE; at + STATUS_SIZE + MAX_FILE <= bytes.length; index++) {
@@ -71,16 +69,10 @@ function fetchRun({ control, places }: SharedRun, bytes: Buffer): void {
     if (index < asked + CLOSE) index = Math.max(index, asked) + SKIPPED;
     const path = paths[index];
     if (path === undefined) return;
-    if (Atomics.compareExchange(places, index, WAITING, TAKEN) !== WAITING) continue;
-    let length = 0;
-    try {
-      length = fetchFile(Buffer.from(path, "latin1"), bytes, at);
-    } catch {
-      // The asker meets the error itself.
-    }
+    if (path === "" || Atomics.compareExchange(places, index, WAITING, TAKEN) !== WAITING) continue;
+    const length = fetchFile(path, bytes, at);
     Atomics.store(places, index, length > 0 ? at : LEFT);
     Atomics.notify(places, index);
-    if (length < 0) return;
     at += length;
   }
 }
@@ -97,33 +89,33 @@ export function serve(shared: SharedRun): never {
   }
 }
 
-/** Paths are bytes as Latin-1 text. */
+/** A directory's entries in the order in which they will be asked for. Paths are bytes as Latin-1 text. */
+export interface Listing {
+  readonly paths: readonly string[];
+  /** As the directory states them. Nothing else is opened unseen, since merely opening a device can set it going. */
+  readonly kinds: readonly ("file" | "directory" | "other")[];
+}
+
 export class ReadAhead {
   private asked = 0;
   private thread?: { readonly worker: Worker; readonly shared: SharedRun; readonly bytes: Buffer };
-  private run?: { readonly paths: readonly string[]; readonly first: number; readonly end: number };
+  private run?: { readonly listing: Listing; readonly first: number; readonly end: number };
+  private readonly own = Buffer.allocUnsafeSlow(STATUS_SIZE + MAX_FILE);
 
-  /** The file at `paths[index]` if it has been fetched. Those after it are expected next. */
-  take(paths: readonly string[], index: number): FetchedFile | undefined {
-    const { thread, run } = this;
-    if (!thread) {
-      if (++this.asked === START_AFTER_FILES) this.start();
-      return undefined;
-    }
-    const { shared, bytes } = thread;
-    if (run?.paths !== paths || index < run.first || index >= run.end) {
-      if (paths.length - index >= LEAST_RUN) this.post(shared, bytes, paths, index);
-      return undefined;
-    }
-    const place = index - run.first;
-    Atomics.store(shared.control, ASKED, place);
-    while (Atomics.compareExchange(shared.places, place, WAITING, LEFT) === TAKEN)
-      Atomics.wait(shared.places, place, TAKEN);
-    const at = Atomics.load(shared.places, place);
-    if (at === LEFT) return undefined;
+  /** The entry at `index`, if it is plain. Those after it are expected next. */
+  take(listing: Listing, index: number): FetchedFile | undefined {
+    const asked = ++this.asked;
+    if (asked === START_AFTER_FILES) this.start();
+    if (!this.thread || listing.kinds[index] !== "file") return undefined;
+    const place = this.placeOf(this.thread.shared, this.thread.bytes, listing, index);
+    const [bytes, at] = place === LEFT ? [this.own, 0] : [this.thread.bytes, place];
+    if (place === LEFT && fetchFile(listing.paths[index] as string, bytes, at) === 0) return undefined;
     const status = decodeStatus(bytes, at);
     const start = at + STATUS_SIZE;
-    return { status, data: () => (this.run === run ? bytes.subarray(start, start + Number(status.size)) : undefined) };
+    return {
+      status,
+      data: () => (this.asked === asked ? bytes.subarray(start, start + Number(status.size)) : undefined),
+    };
   }
 
   close(): void {
@@ -133,7 +125,7 @@ export class ReadAhead {
   }
 
   private start(): void {
-    if (threadCount() < 2 || !existsSync(WORKER)) return;
+    if (threadCount() < 2 || !isAvailable() || !existsSync(WORKER)) return;
     const words = (count: number): Int32Array => new Int32Array(new SharedArrayBuffer(4 * count));
     const shared = { control: words(3), places: words(MOST_RUN), bytes: new SharedArrayBuffer(PATHS_SIZE + 4 * MiB) };
     const { Worker } = process.getBuiltinModule("node:worker_threads");
@@ -147,14 +139,33 @@ export class ReadAhead {
     this.run = undefined;
   }
 
-  private post(shared: SharedRun, bytes: Buffer, paths: readonly string[], first: number): void {
+  private placeOf(shared: SharedRun, bytes: Buffer, listing: Listing, index: number): number {
+    const { run } = this;
+    if (run?.listing !== listing || index < run.first || index >= run.end) {
+      this.post(shared, bytes, listing, index);
+      return LEFT;
+    }
+    const slot = index - run.first;
+    Atomics.store(shared.control, ASKED, slot);
+    while (Atomics.compareExchange(shared.places, slot, WAITING, LEFT) === TAKEN)
+      Atomics.wait(shared.places, slot, TAKEN);
+    return Atomics.load(shared.places, slot);
+  }
+
+  /** A run ends at a directory, since that is where the asker goes next. */
+  private post(shared: SharedRun, bytes: Buffer, listing: Listing, first: number): void {
+    const { paths, kinds } = listing;
+    const chosen: string[] = [];
+    for (let index = first; index < paths.length && kinds[index] !== "directory" && chosen.length < MOST_RUN; index++) {
+      const path = paths[index] as string;
+      chosen.push(kinds[index] === "file" && path.length <= PATH_LIMIT ? path : "");
+    }
+    if (chosen.length < LEAST_RUN) return;
     this.withdraw(shared);
-    const chosen = paths.slice(first, first + MOST_RUN);
-    if (chosen.some((path) => path.length > PATH_LIMIT)) return;
     shared.control[PATHS_LENGTH] = bytes.write(chosen.join("\0"), "latin1");
     shared.control[ASKED] = 0;
     shared.places.fill(WAITING);
-    this.run = { paths, first, end: first + chosen.length };
+    this.run = { listing, first, end: first + chosen.length };
     Atomics.store(shared.control, STATE, POSTED);
     Atomics.notify(shared.control, STATE);
   }

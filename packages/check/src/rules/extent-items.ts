@@ -3,13 +3,10 @@ import {
   BLOCK_GROUP_KIND_MASK,
   BlockGroupFlag,
   type Chunk,
-  compareInlineRefs,
   DataRef,
   dataRefHash,
-  decodeExtentItem,
   ExtentFlag,
   ExtentHeader,
-  type ExtentRef,
   Incompat,
   ItemType,
   inlineRefSize,
@@ -19,6 +16,7 @@ import {
   type Key,
   MAX_LEVEL,
   readU32,
+  storedDataRefHash,
   type TreeBlock,
   TreeBlockInfo,
   TreeId,
@@ -70,6 +68,13 @@ const DATA_CHUNK = Number(BlockGroupFlag.DATA);
 const FIELD = ExtentHeader.offsetOf;
 /** Colliding keyed data references take the next free offsets. */
 const MAX_HASH_DRIFT = 255n;
+
+/** `compareInlineRefs`, for two references where they lie. */
+function areInOrder(bytes: Buffer, first: number, second: number): boolean {
+  if (bytes[first] !== bytes[second]) return (bytes[first] as number) < (bytes[second] as number);
+  const keyOffset = bytes[first] === ItemType.EXTENT_DATA_REF ? storedDataRefHash : u64.read;
+  return keyOffset(bytes, first + 1) >= keyOffset(bytes, second + 1);
+}
 
 class ExtentLoader {
   readonly table = new ExtentTable();
@@ -162,23 +167,20 @@ class ExtentLoader {
     const first = inlineRefsStart(leaf.typeAt(slot), bytes, leaf.dataStart(slot));
     const end = leaf.dataStart(slot) + leaf.dataSize(slot);
     let problem: string | undefined;
-    let count = 0;
+    let previous = -1;
+    let isOrdered = true;
     for (let at = first; at < end; at += inlineRefSize(bytes[at] as number)) {
       const type = bytes[at] as number;
       if (type !== ItemType.EXTENT_OWNER_REF) {
-        count++;
+        isOrdered &&= previous < 0 || areInOrder(bytes, previous, at);
+        previous = at;
         const found = this.addRef(bytes, type, at + 1, at + 1 + (type === ItemType.EXTENT_DATA_REF ? 0 : u64.size));
         problem ??= found;
       } else if (at !== first || !this.inspection.filesystem.hasIncompat(Incompat.SIMPLE_QUOTA)) {
         problem ??= "has an owner reference out of place";
       }
     }
-    if (problem || count < 2) return problem;
-    const refs = ifReadable(() => decodeExtentItem(leaf.itemAt(slot)).inlineRefs) ?? [];
-    const isOrdered = refs.every(
-      (ref, index) => index === 0 || compareInlineRefs(refs[index - 1] as ExtentRef, ref) <= 0,
-    );
-    return isOrdered ? undefined : "has its inline references out of order";
+    return problem ?? (isOrdered ? undefined : "has its inline references out of order");
   }
 
   private addKeyedRef(leaf: TreeBlock, slot: number): string | undefined {

@@ -18,7 +18,7 @@ class BlockMapper {
   private mapped = 0;
 
   constructor(private readonly inode: ExtInode) {
-    this.contents = new MappedContents(inode.volume.blocks.device, inode.size, (what) => inode.damage(what));
+    this.contents = new MappedContents(inode.volume.blocks, inode.size, (what) => inode.damage(what));
   }
 
   walkExtents(node: Buffer, expectedDepth?: number): void {

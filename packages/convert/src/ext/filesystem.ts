@@ -72,7 +72,7 @@ class ExtFile implements FileSource {
   contents(): MappedContents {
     const { inode } = this;
     if (!(inode.flags & ExtFlag.INLINE_DATA)) return mapBlocks(inode);
-    const contents = new MappedContents(inode.volume.blocks.device, inode.size, (what) => inode.damage(what));
+    const contents = new MappedContents(inode.volume.blocks, inode.size, (what) => inode.damage(what));
     contents.addBytes(0, Buffer.concat([inode.map, inlineRemainder(inode)]));
     return contents;
   }

@@ -79,7 +79,7 @@ export class ReiserObject {
 
   contents(): MappedContents {
     const { blocks } = this.tree;
-    const contents = new MappedContents(blocks.device, Number(this.attributes.size), (what) => this.damage(what));
+    const contents = new MappedContents(blocks, Number(this.attributes.size), (what) => this.damage(what));
     for (const { kind, offset, data } of this.tree.items(this.key)) {
       if (kind === "stat") continue;
       if (kind === "direct") contents.addBytes(offset - 1, data);

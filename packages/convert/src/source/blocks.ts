@@ -1,6 +1,16 @@
-import { type BtrfsError, type Device, damaged, formatSize, RangeSet, readBytes } from "@btrfs-toolbox/core";
+import {
+  alignDown,
+  type BtrfsError,
+  type Device,
+  damaged,
+  formatSize,
+  isUnreadable,
+  RangeSet,
+  readBytes,
+} from "@btrfs-toolbox/core";
 
 const CACHE_BYTES = 16 * 2 ** 20;
+const [WINDOW, WINDOWS] = [2 ** 17, 32];
 
 export type Damage = (what: string) => BtrfsError;
 
@@ -13,6 +23,7 @@ export class Blocks {
   /** In bytes. */
   readonly used = new RangeSet();
   private readonly cache: ({ readonly number: number; readonly bytes: Buffer } | undefined)[];
+  private readonly windows: { start: number; readonly bytes: Buffer }[] = [];
   private readonly directoryNames = new Map<number, string>();
 
   constructor(
@@ -45,6 +56,18 @@ export class Blocks {
     return bytes;
   }
 
+  /** Small files lie close together, so a short read takes its neighbours along. */
+  readData(into: Buffer, position: number): void {
+    const start = alignDown(position, WINDOW);
+    const slot = (start / WINDOW) % WINDOWS;
+    this.windows[slot] ??= { start: -1, bytes: Buffer.allocUnsafeSlow(WINDOW) };
+    const window = this.windows[slot];
+    const isShort = into.length <= this.size && position + into.length <= start + WINDOW;
+    if (isShort && window.start !== start) window.start = this.canRead(window.bytes, start) ? start : -1;
+    if (isShort && window.start === start) window.bytes.copy(into, 0, position - start);
+    else this.device.read(into, position);
+  }
+
   requireUsed(first: number, count: number): void {
     this.requireWithin(first, count);
     if (this.used.covers(first * this.size, (first + count) * this.size)) return;
@@ -74,6 +97,17 @@ export class Blocks {
     const name = `${parent}/${position}`;
     if ((this.directoryNames.get(id) ?? name) !== name) throw this.damage(`the directory ${id} has several names`);
     this.directoryNames.set(id, name);
+  }
+
+  /** A neighbour may be past the device's end, or be a bad block that nothing uses. */
+  private canRead(into: Buffer, position: number): boolean {
+    try {
+      this.device.read(into, position);
+      return true;
+    } catch (error) {
+      if (!isUnreadable(error)) throw error;
+      return false;
+    }
   }
 
   private requireWithin(first: number, count: number): void {

@@ -1,4 +1,5 @@
-import { bisect, type DataRange, type Device, type FileContents } from "@btrfs-toolbox/core";
+import { bisect, type DataRange, type FileContents } from "@btrfs-toolbox/core";
+import type { Blocks } from "./blocks.ts";
 
 /** A part of a file: in whole blocks from `physical` on, or packed among metadata and given as `bytes`. */
 interface Piece {
@@ -14,7 +15,7 @@ export class MappedContents implements FileContents {
   private end = 0;
 
   constructor(
-    private readonly device: Device,
+    private readonly blocks: Blocks,
     readonly size: number,
     private readonly damage: (what: string) => Error,
   ) {}
@@ -43,7 +44,7 @@ export class MappedContents implements FileContents {
       filled = Math.min(to, endOf(piece)) - from;
       const part = into.subarray(start - from, filled);
       if (piece.bytes) piece.bytes.copy(part, 0, start - piece.offset);
-      else this.device.read(part, (piece.physical as number) + start - piece.offset);
+      else this.blocks.readData(part, (piece.physical as number) + start - piece.offset);
     }
     into.fill(0, filled);
   }

@@ -14,13 +14,18 @@ export function extrefHash(parent: bigint, name: Uint8Array): number {
 
 const fields = Buffer.alloc(3 * u64.size);
 
+/** `dataRefHash` of the reference that is stored at `at`. */
+export function storedDataRefHash(bytes: Uint8Array, at: number): bigint {
+  // By 31, not 32: an old slip that the format has kept.
+  return (BigInt(rawCrc32c(~0, bytes, at, at + 8)) << 31n) ^ BigInt(rawCrc32c(~0, bytes, at + 8, at + 24));
+}
+
 /** The first key offset to try for an EXTENT_DATA_REF; after a collision it is the next free one. */
 export function dataRefHash(root: bigint, inode: bigint, offset: bigint): bigint {
   u64.write(fields, 0, root);
   u64.write(fields, 8, inode);
   u64.write(fields, 16, offset);
-  // By 31, not 32: an old slip that the format has kept.
-  return (BigInt(rawCrc32c(~0, fields, 0, 8)) << 31n) ^ BigInt(rawCrc32c(~0, fields, 8));
+  return storedDataRefHash(fields, 0);
 }
 
 /** The key offset that a reference has as an item of its own. */
