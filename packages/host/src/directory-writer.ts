@@ -38,6 +38,7 @@ import { AttributeSetter, type Preserved } from "./attribute-setter.ts";
 import { FileQueue, MAX_QUEUED_FILE } from "./file-queue.ts";
 import { sharesBytes } from "./footprint.ts";
 import { PATH_LIMIT, withShortPath } from "./long-path.ts";
+import { threadCount } from "./threads.ts";
 
 export interface DirectoryWriterOptions extends Preserved, JobOptions {
   readonly overwrite: boolean;
@@ -147,6 +148,7 @@ export class DirectoryWriter {
     if (modeType(mode) !== Mode.FILE || size > MAX_QUEUED_FILE || source.linkId !== undefined) return false;
     const path = below(this.destination, relative);
     if (path.length > PATH_LIMIT || ++this.smallFiles <= FILES_BEFORE_THREAD) return false;
+    if (!this.queue && threadCount() < 2) return false;
     const contents = source.contents();
     this.queue ??= new FileQueue();
     try {
