@@ -20,7 +20,7 @@ const anchorsOf = (page) =>
         .replaceAll(" ", "-"),
     );
 
-test.for(PAGES.slice(1))("the links of %s lead somewhere", (page) => {
+test.for(PAGES)("the links of %s lead somewhere", (page) => {
   const isBroken = ({ file, anchor }) => !existsSync(PROJECT + file) || (anchor && !anchorsOf(file).includes(anchor));
   expect(linksIn(page).filter(isBroken)).toEqual([]);
 });
