@@ -143,7 +143,9 @@ describeWith(["kernel", "reference"], "with the kernel", () => {
 
   test("a scrub is resumed with its options, and reported in any unit", async () => {
     const { path } = mounted();
-    writeFileSync(`${path}/file`, noise(8 * MiB), { flush: true });
+    writeFileSync(`${path}/file`, noise(24 * MiB));
+    // A scrub sees only what is committed, and would otherwise end before it can be cancelled.
+    debian("filesystem", "sync", path);
     for (const [options, printed] of [
       ["-BdrR -c2 -n7", /^Scrub device .* done\n[\s\S]*\tcsum_errors: 0$/m],
       ["-Bq", /^$/],
